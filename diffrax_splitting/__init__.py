@@ -1,0 +1,66 @@
+"""High order splitting methods for SDEs, and fast Brownian paths, for Diffrax."""
+
+from . import paths
+from ._brownian.increments import LevyAreaWithSwing
+from ._brownian.motion import LevyGrid, LevyTree
+from ._controllers.dyadic import DyadicController, RuleController
+from ._models.cir import CIR, CIRSplitting
+from ._models.fitzhugh_nagumo import FitzHughNagumo
+from ._models.heston import Heston, HestonSplitting
+from ._monte_carlo.convergence import ConvergenceStudy, convergence_study
+from ._monte_carlo.ensemble import Estimate, monte_carlo
+from ._monte_carlo.multilevel import MultilevelEstimate, multilevel_monte_carlo
+from ._paths.conditions import OrderConditions, order_conditions
+from ._solvers import citation as _citation
+from ._solvers.additive import ShiftedEuler, ShiftedRalston
+from ._solvers.general import (
+    HighOrderStrang,
+    LieTrotter,
+    PathSplitting,
+    ShiftedODE,
+    Strang,
+    StrangNinomiya,
+)
+from ._solvers.log_ode import StrangLogODE
+from ._solvers.sort import SORT
+from ._terms.fields import with_flow
+from ._terms.ito import noise_commutes, to_stratonovich
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CIR",
+    "SORT",
+    "CIRSplitting",
+    "ConvergenceStudy",
+    "DyadicController",
+    "Estimate",
+    "FitzHughNagumo",
+    "Heston",
+    "HestonSplitting",
+    "HighOrderStrang",
+    "LevyAreaWithSwing",
+    "LevyGrid",
+    "LevyTree",
+    "LieTrotter",
+    "MultilevelEstimate",
+    "OrderConditions",
+    "PathSplitting",
+    "RuleController",
+    "ShiftedEuler",
+    "ShiftedODE",
+    "ShiftedRalston",
+    "Strang",
+    "StrangLogODE",
+    "StrangNinomiya",
+    "convergence_study",
+    "monte_carlo",
+    "multilevel_monte_carlo",
+    "noise_commutes",
+    "order_conditions",
+    "paths",
+    "to_stratonovich",
+    "with_flow",
+]
+
+_citation.register()

@@ -1,0 +1,110 @@
+"""Brownian increments, and the algebra of an interval and its parts."""
+
+import math
+from typing import NamedTuple
+
+import diffrax as dfx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._types import Tree
+
+
+class LevyAreaWithSwing(dfx.AbstractSpaceTimeTimeLevyArea):
+    """All that a splitting path may read of the Brownian motion over one interval.
+
+    Each field has the PyTree structure of the noise. Over a length $h$, the values
+    $W$, $H$ and $K$ are independent. The swing is independent of $W$ and $H$.
+    The notation is that of Foster, dos Reis and Strange (arXiv:2210.17543).
+
+    Attributes:
+        dt: The length $h$.
+        W: The increment, of variance $h$.
+        H: The space-time Lévy area, of variance $h/12$.
+        K: The space-time-time Lévy area, of variance $h/720$.
+        n: The swing, ±1: the sign of the first half's $H$ minus the second half's.
+    """
+
+    dt: Tree
+    W: Tree
+    H: Tree
+    K: Tree
+    n: Tree
+
+
+class Span(NamedTuple):
+    """(W, H, K) over some interval.
+
+    Up to scale, they are the first three Legendre coefficients of the white noise.
+    """
+
+    W: Array
+    H: Array
+    K: Array
+
+
+# Standard deviations of W, H and K over a unit interval.
+SCALES = (1.0, 1 / math.sqrt(12), 1 / math.sqrt(720))
+
+
+def sign(x: Array) -> Array:
+    """±1, never 0."""
+    return jnp.where(x < 0, -1, 1).astype(x.dtype)
+
+
+def free(root_h: Array | float, normals: Array) -> Span:
+    """An unconditioned span of length `root_h**2`, from three standard normals."""
+    return Span(*(scale * root_h * normals[i] for i, scale in enumerate(SCALES)))
+
+
+def embed(part: Span, centre: Array, share: Array) -> Span:
+    """What a part adds to the span of an interval: Chen's relation, term by term.
+
+    With the interval as [-1, 1], the part runs from `centre - share` to
+    `centre + share`. Each term has the size of the result, so nothing cancels.
+    """
+    curvature = (3 * centre * centre + share * share - 1) / 24
+    return Span(
+        part.W,
+        share * part.H - centre / 2 * part.W,
+        share * (share * part.K - centre / 2 * part.H) + curvature * part.W,
+    )
+
+
+def expect(whole: Span, centre: Array, share: Array) -> Span:
+    """The mean of a part's span given the whole one, placed as for `embed`."""
+    curvature = 30 * (3 * centre * centre + share * share - 1)
+    return Span(
+        share * (whole.W - 6 * centre * whole.H + curvature * whole.K),
+        share * share * (whole.H - 30 * centre * whole.K),
+        share * share * share * whole.K,
+    )
+
+
+def surprise_of_half(root_h: Array, normals: Array, side: Array) -> Span:
+    """A half's span less its mean given the whole, whose length is `root_h**2`.
+
+    `side` is 1 for the first half and -1 for the second.
+    """
+    Z = root_h / 4 * normals[0]
+    X = root_h / math.sqrt(768) * normals[1]
+    Y = root_h / math.sqrt(2880) * normals[2]
+    return Span(side * Z, side * X - Z / 2, side * Y - X / 2)
+
+
+def swing(root_h: Array, K: Array, normal: Array) -> Array:
+    """The swing of an interval, from the second of the normals that halve it."""
+    return sign(3.75 * K + root_h / math.sqrt(768) * normal)
+
+
+def surprise_of_cut(root_h: Array, normals: Array, p: Array, first: Array) -> Span:
+    """As `surprise_of_half`, for a cut at the fraction `p`, from six normals.
+
+    It draws both parts freely, and takes from one its mean given their join.
+    """
+    q = 1 - p
+    a = free(root_h * jnp.sqrt(p), normals[:3])
+    b = free(root_h * jnp.sqrt(q), normals[3:])
+    joined = Span(*map(jnp.add, embed(a, -q, p), embed(b, p, q)))
+    mean = expect(joined, jnp.where(first, -q, p), jnp.where(first, p, q))
+    return Span(*(jnp.where(first, x, y) - m for x, y, m in zip(a, b, mean, strict=True)))

@@ -1,0 +1,293 @@
+"""`LevyGrid` and `LevyTree`: the Brownian paths that users construct."""
+
+import abc
+import math
+from typing import Any
+
+import diffrax as dfx
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from .. import _checks as checks
+from .._types import Scalar, Tree
+from .descent import COORDINATE_BITS, Source
+from .increments import SCALES, LevyAreaWithSwing
+from .normals import seed_from_key
+from .positions import Row, is_resolved, is_within
+from .query import Query, Request, answerer, resolution_error
+
+LevyArea = type[dfx.AbstractBrownianIncrement]
+
+# Each type of increment and the fields that it has, poorest first.
+LEVY_AREAS: dict[LevyArea, str] = {
+    dfx.BrownianIncrement: "W",
+    dfx.SpaceTimeLevyArea: "WH",
+    dfx.SpaceTimeTimeLevyArea: "WHK",
+    LevyAreaWithSwing: "WHKn",
+}
+
+
+def _noise_structure(shape: Any) -> Tree:
+    if isinstance(shape, tuple) and all(isinstance(n, int | np.integer) for n in shape):
+        shape = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+    leaves = jax.tree.leaves(shape)
+    if not leaves or not all(isinstance(x, jax.ShapeDtypeStruct) for x in leaves):
+        raise TypeError(
+            "`shape` must be a tuple of integers, such as () or (3,), or a PyTree of "
+            f"`jax.ShapeDtypeStruct`; got {shape!r}."
+        )
+    for leaf in leaves:
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            raise TypeError(
+                f"`shape` must have a real floating-point dtype; got {leaf.dtype}. "
+                "Use float32 or float64."
+            )
+    size = sum(leaf.size for leaf in leaves)
+    if size > 2**COORDINATE_BITS:
+        raise ValueError(
+            f"`shape` may hold {2**COORDINATE_BITS} numbers at most; got {size}. Use "
+            "`jax.vmap` over keys for a batch of paths."
+        )
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(x.dtype)), shape
+    )
+
+
+def _checked_levy_area(levy_area: Any) -> LevyArea:
+    if levy_area not in LEVY_AREAS:
+        names = ", ".join(option.__name__ for option in LEVY_AREAS)
+        raise TypeError(f"`levy_area` must be one of {names}; got {levy_area!r}.")
+    return levy_area
+
+
+def _checked_range(t0: Any, t1: Any) -> tuple[Scalar, Scalar]:
+    t0 = checks.finite("t0", t0)
+    message = (
+        f"`t0` must be less than `t1`; got t0={checks.describe(t0)} and "
+        f"t1={checks.describe(t1)}. To solve backwards, keep the path's range "
+        "increasing and swap the times given to `diffeqsolve`."
+    )
+    with jax.numpy_dtype_promotion("standard"):
+        return checks.require((t0, t1), t0 < t1, message)
+
+
+def _time_precision(*times: Scalar) -> tuple[np.dtype, float]:
+    """The dtype to compute with, and the rounding of the least precise time."""
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(float, *times)
+        dtypes = [jnp.result_type(float, t) for t in times]
+        dtype = jnp.promote_types(dtype, jnp.float32)
+    return np.dtype(dtype), max(float(jnp.finfo(d).eps) for d in dtypes)
+
+
+class AbstractLevyPath(dfx.AbstractBrownianPath):
+    """A row of independent cells, each the root of a dyadic tree of (W, H, K)."""
+
+    shape: eqx.AbstractVar[Tree]
+    seed: eqx.AbstractVar[tuple[Array, Array]]
+
+    @abc.abstractmethod
+    def _cells(self) -> tuple[Scalar | None, Scalar | None]:
+        """The width of a cell (`None` if there is just one), and the tolerance."""
+
+    def evaluate(
+        self,
+        t0: Scalar,
+        t1: Scalar | None = None,
+        left: bool = True,
+        use_levy: bool = False,
+        *,
+        levy_area: LevyArea | None = None,
+        **kwargs: Any,
+    ) -> Tree:
+        """The increment of the path from `t0` to `t1`.
+
+        Args:
+            t0: The start. Without `t1`, the end of an interval from the path's start.
+            t1: The end. If it precedes `t0`, the path is walked backwards: `dt`, `W`,
+                `K` and `n` change sign and `H` does not.
+            left: Ignored, since the path is continuous.
+            use_levy: Whether to return the Lévy areas, or `W` alone.
+            levy_area: Replaces the path's `levy_area` for this query.
+            **kwargs: Ignored.
+
+        Returns:
+            An instance of `levy_area` if `use_levy`, and otherwise `W`. On an empty
+            interval every field is zero.
+        """
+        del left, kwargs
+        if t1 is None:
+            t0, t1 = self.t0, t0
+        levy_area = _checked_levy_area(levy_area or self.levy_area)
+        fields = LEVY_AREAS[levy_area] if use_levy else "W"
+        with jax.numpy_dtype_promotion("standard"):
+            dt, values = self._increment(t0, t1, fields)
+        values = [self._unflatten(value) for value in values]
+        if not use_levy:
+            return values[0]
+        dts = jax.tree.map(lambda leaf: dt.astype(leaf.dtype), self.shape)
+        return levy_area(dts, *values)  # pyright: ignore[reportCallIssue]
+
+    def _increment(
+        self, t0: Scalar, t1: Scalar, fields: str
+    ) -> tuple[Array, list[Array]]:
+        width, tol = self._cells()
+        layout = (self.t0, self.t1, self.t1 - self.t0 if width is None else width)
+        time_dtype, eps = _time_precision(t0, t1, *layout)
+        range_error = (
+            "A Brownian path was queried outside its range, from "
+            f"t0={checks.describe(self.t0)} to t1={checks.describe(self.t1)}. "
+            "Construct it with a range that covers the whole solve."
+        )
+
+        def as_lane(x: Scalar) -> Array:
+            return jnp.asarray(x, time_dtype).reshape(1)
+
+        row = Row(*(lax.stop_gradient(as_lane(x)) for x in layout))
+        # A Brownian path has no derivative in time: refuse, as Diffrax's paths do.
+        s, t = eqxi.nondifferentiable(
+            (as_lane(t0), as_lane(t1)), name="The time of a Brownian query"
+        )
+        if not checks.is_traced((row, s, t)):
+            within = is_within(row, s, eps) & is_within(row, t, eps)
+            checks.require(None, within, f"{range_error} Got {t0} to {t1}.")
+
+        leaves = jax.tree.leaves(self.shape)
+        dtype = np.dtype(jnp.result_type(jnp.float32, *(x.dtype for x in leaves)))
+        coordinate = jnp.arange(sum(x.size for x in leaves), dtype=jnp.uint32)
+        query = Query(
+            Source((self.seed[0][None], self.seed[1][None]), coordinate),
+            row,
+            jnp.minimum(s, t),
+            jnp.maximum(s, t),
+            None if tol is None else lax.stop_gradient(as_lane(tol)),
+        )
+        request = Request(
+            len(fields[:3]), "n" in fields, width is not None, dtype, eps, range_error
+        )
+        direction = jnp.where(t < s, -1, 1).astype(dtype)
+        unit = jnp.sqrt(row.width).astype(dtype)
+        W, H, K = (scale * unit for scale in SCALES)
+        factors = (direction * W, H, direction * K, direction)
+        values = answerer(request)(query)
+        return (t - s)[0], [a * x for a, x in zip(factors, values, strict=False)]
+
+    def _unflatten(self, flat: Array) -> Tree:
+        leaves, structure = jax.tree.flatten(self.shape)
+        parts = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
+        return structure.unflatten(
+            part.reshape(leaf.shape).astype(leaf.dtype)
+            for part, leaf in zip(parts, leaves, strict=True)
+        )
+
+
+class LevyGrid(AbstractLevyPath):
+    """Brownian motion for fixed steps: independent cells of width `dt`.
+
+    A step from one grid point to the next costs O(1): one normal for each of W, H, K
+    and the swing that the solver reads. Every other interval has the exact law too.
+    It costs one join for each cell that it crosses, and a descent of a tree for an
+    end that is off the grid. Nothing is stored.
+
+    The path depends on `key`, `t0`, `dt` and `shape`. The Lévy areas are those of
+    Foster, dos Reis and Strange (arXiv:2210.17543).
+
+    Args:
+        t0: The start of the path, and a grid point.
+        t1: The end of the path. It may be off the grid, or infinite.
+        dt: The width of a cell. Make it the step of the solve.
+        shape: The shape of the noise, or a PyTree of `jax.ShapeDtypeStruct`.
+        key: A JAX random key.
+        levy_area: What `evaluate(..., use_levy=True)` returns: `LevyAreaWithSwing`
+            or one of Diffrax's three types. It does not change the path.
+    """
+
+    t0: Scalar
+    t1: Scalar
+    dt: Scalar
+    shape: Tree = eqx.field(static=True)
+    levy_area: LevyArea = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+    seed: tuple[Array, Array]
+
+    def __init__(
+        self,
+        t0: Scalar,
+        t1: Scalar,
+        dt: Scalar,
+        shape: Tree,
+        key: PRNGKeyArray,
+        levy_area: LevyArea = LevyAreaWithSwing,
+    ):
+        self.t0, self.t1 = _checked_range(t0, t1)
+        self.dt = checks.positive("dt", dt)
+        self.shape = _noise_structure(shape)
+        self.levy_area = _checked_levy_area(levy_area)
+        self.seed = seed_from_key(checks.single_key(key))
+        # Traced and endless grids are checked query by query instead.
+        if not checks.is_traced((t0, t1, dt)) and math.isfinite(t1):
+            _, eps = _time_precision(t0, t1, dt)
+            resolved = is_resolved(float(t1), float(t0), float(dt), eps)
+            got = f" Got dt={dt} from t0={t0} to t1={t1}."
+            checks.require(None, resolved, resolution_error(eps, got))
+
+    def _cells(self) -> tuple[Scalar, None]:
+        return self.dt, None
+
+
+class LevyTree(AbstractLevyPath):
+    """Brownian motion for any steps: one dyadic tree over `[t0, t1]`.
+
+    A query descends from the root, at three normals a level, and joins the nodes that
+    cover the interval. It never subtracts, so H and K keep their law on short
+    intervals far from the origin. Nothing is stored.
+
+    The path depends on `key`, `t0`, `t1` and `shape`, and below the scale of `tol` on
+    `tol`. The Lévy areas are those of Foster, dos Reis and Strange (arXiv:2210.17543).
+
+    Args:
+        t0: The start of the path.
+        t1: The end of the path.
+        tol: `None` descends as far as the time dtype resolves, stopping early at
+            dyadic times. A number stops at that scale, which is faster for other
+            times. Any one interval has the exact law either way. With a number,
+            intervals shorter than `tol` fit together exactly, and so do longer ones,
+            but a short and a long one agree on a shared end only to about
+            `sqrt(tol)`. Make it no larger than the shortest step.
+        shape: The shape of the noise, or a PyTree of `jax.ShapeDtypeStruct`.
+        key: A JAX random key.
+        levy_area: What `evaluate(..., use_levy=True)` returns: `LevyAreaWithSwing`
+            or one of Diffrax's three types. It does not change the path.
+    """
+
+    t0: Scalar
+    t1: Scalar
+    tol: Scalar | None
+    shape: Tree = eqx.field(static=True)
+    levy_area: LevyArea = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+    seed: tuple[Array, Array]
+
+    def __init__(
+        self,
+        t0: Scalar,
+        t1: Scalar,
+        tol: Scalar | None,
+        shape: Tree,
+        key: PRNGKeyArray,
+        levy_area: LevyArea = LevyAreaWithSwing,
+    ):
+        t1 = checks.require_number(
+            "t1", t1, lambda x: abs(x) < np.inf, "finite (`LevyGrid` may be endless)"
+        )
+        self.t0, self.t1 = _checked_range(t0, t1)
+        self.tol = None if tol is None else checks.positive("tol", tol)
+        self.shape = _noise_structure(shape)
+        self.levy_area = _checked_levy_area(levy_area)
+        self.seed = seed_from_key(checks.single_key(key))
+
+    def _cells(self) -> tuple[None, Scalar | None]:
+        return None, self.tol

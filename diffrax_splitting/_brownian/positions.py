@@ -1,0 +1,75 @@
+"""Where a time lies in a row of cells, allowing for the rounding that it carries."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._types import Flag, Scalar
+
+
+class Row(NamedTuple):
+    """Cells of length `width`, laid from `t0` and open for queries up to `t1`."""
+
+    t0: Array
+    t1: Array
+    width: Array
+
+
+def rounding(t: Scalar, t0: Scalar, width: Scalar, eps: float) -> Scalar:
+    """How far, in cells, rounding may have moved a time `t0 + k * step`."""
+    return eps * (abs(t0) + 3 * abs(t - t0)) / width
+
+
+def is_resolved(t: Scalar, t0: Scalar, width: Scalar, eps: float) -> Flag:
+    """Whether the time dtype can tell apart the cells up to `t`."""
+    return rounding(t, t0, width, eps) < 0.5
+
+
+def is_within(row: Row, t: Array, eps: float) -> Array:
+    """Whether `t` is in range, or as near as a round trip through float32 leaves it."""
+    single = 2 * float(np.finfo(np.float32).eps)
+
+    def margin(end: Array) -> Array:
+        round_trip = jnp.minimum(single * abs(end), (row.t1 - row.t0) / 1000)
+        return jnp.maximum(round_trip, 4 * eps * _extent(row, t))
+
+    return (t >= row.t0 - margin(row.t0)) & (t <= row.t1 + margin(row.t1))
+
+
+def _last_time(row: Row, t: Array) -> Array:
+    return jnp.where(jnp.isfinite(row.t1), row.t1, t)
+
+
+def _extent(row: Row, t: Array) -> Array:
+    return jnp.maximum(abs(row.t0), abs(_last_time(row, t)))
+
+
+def power_of_two_below(x: Array) -> Array:
+    info = jnp.finfo(x.dtype)
+    bits = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}"))
+    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, x.dtype)
+
+
+def locate(row: Row, t: Array, eps: float) -> Array:
+    """`t` in cells from the origin, moved to the coarsest dyadic within rounding."""
+    t = jnp.clip(t, row.t0, row.t1)
+    u = (t - row.t0) / row.width
+
+    def nearest(spacing: Array) -> Array:
+        return jnp.round(u / spacing) * spacing
+
+    smallest = float(jnp.finfo(u.dtype).tiny) / eps
+    slack = jnp.maximum(rounding(t, row.t0, row.width, eps), smallest)
+    spacing = 2 * power_of_two_below(jnp.asarray(slack))
+    coarse, fine = nearest(jnp.minimum(2 * spacing, 1)), nearest(spacing)
+    local = jnp.where(abs(coarse - u) <= slack, coarse, fine)
+
+    # A solve that runs backwards counts from `t1`, so that even its early times carry
+    # the rounding of `t1`. Only sparse points attract from so far, which leaves the
+    # rest their resolution.
+    far_slack = jnp.asarray(rounding(_last_time(row, t), row.t0, row.width, eps))
+    sparse = nearest(jnp.clip(1024 * power_of_two_below(far_slack), smallest, 1))
+    return jnp.where((sparse > 0) & (abs(sparse - u) <= far_slack), sparse, local)

@@ -1,0 +1,159 @@
+"""Answers one query of a Brownian path, for all its coordinates and a whole batch."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+from .descent import Interval, Source, Sums, cover
+from .increments import SCALES, sign
+from .positions import Row, is_resolved, is_within, locate, power_of_two_below
+
+
+class Query(NamedTuple):
+    """The interval from `s` to `t >= s`. Arrays have one rank, and broadcast."""
+
+    source: Source
+    row: Row
+    s: Array
+    t: Array
+    tol: Array | None
+
+
+class Request(NamedTuple):
+    """What is fixed about a query when it is compiled."""
+
+    num_values: int  # how many of W, H and K
+    with_swing: bool
+    many_cells: bool
+    dtype: np.dtype
+    eps: float
+    range_error: str
+
+
+def resolution_error(eps: float, got: str = "") -> str:
+    return (
+        "The grid has more cells than its times can tell apart. At this precision the "
+        f"limit is {1 / (6 * eps):.1e} cells from time 0, and fewer from a large `t0`."
+        f"{got} Use a larger `dt`, or float64 times with "
+        '`jax.config.update("jax_enable_x64", True)`.'
+    )
+
+
+def _cover(request: Request, source: Source, interval: Interval, num_values: int) -> Sums:
+    start, end, leaf = interval
+    empty = ~(start < end)
+    interval = Interval(jnp.where(empty, 0, start), jnp.where(empty, 1, end), leaf)
+    sums = cover(source, interval, num_values, request.many_cells, request.dtype)
+    return tuple(jnp.where(empty, 0, x) for x in sums)
+
+
+def _swing(request: Request, query: Query, interval: Interval, K: Array) -> Array:
+    source, row, s, t, _ = query
+    start, end, leaf = interval
+
+    def of_node() -> Array:
+        return source.swing(end - start, start / (end - start), K)
+
+    def of_halves() -> Array:
+        middle = locate(row, s + (t - s) / 2, request.eps)
+        halves = Interval(
+            jnp.stack([start, middle]),
+            jnp.stack([middle, end]),
+            None if leaf is None else jnp.stack([leaf, leaf]),
+        )
+        _, H = _cover(request, source, halves, 2)
+        return sign(H[0] - H[1])
+
+    empty = ~(start < end)
+    n = lax.cond(jnp.all(interval.is_node() | empty), of_node, of_halves)
+    return jnp.where(empty, 0, n)
+
+
+def _any_interval(
+    request: Request, query: Query, start: Array, end: Array
+) -> tuple[Array, Array | None]:
+    leaf = None
+    if query.tol is not None:
+        # Leaves of tol / 2 keep the ends and the midpoint in three different leaves,
+        # which makes one cut of each exact. A shorter interval descends in full. The
+        # factors are off 1 and 1/2 so that rounding does not decide common cases.
+        tol = query.tol / query.row.width
+        leaf = jnp.where(end - start < 0.995 * tol, 0, power_of_two_below(0.501 * tol))
+    interval = Interval(start, end, leaf)
+    sums = _cover(request, query.source, interval, request.num_values)
+    values = jnp.stack([x / scale for x, scale in zip(sums, SCALES, strict=False)])
+    if not request.with_swing:
+        return values, None
+    return values, _swing(request, query, interval, sums[2])
+
+
+def _one_cell(
+    request: Request, source: Source, index: Array
+) -> tuple[Array, Array | None]:
+    values = source.cell(index, request.num_values, request.dtype)
+    if not request.with_swing:
+        return values, None
+    return values, source.swing(jnp.ones_like(index), index, SCALES[2] * values[2])
+
+
+@jax.numpy_rank_promotion("allow")
+def _answer(request: Request, query: Query) -> tuple[Array, ...]:
+    """W, H and K over their standard deviations on a cell, and then the swing."""
+    times = (query.row, query.s, query.t, query.tol)
+    shape = jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves(times)))
+    query = Query(
+        query.source, *jax.tree.map(lambda x: jnp.broadcast_to(x, shape), times)
+    )
+    source, row, s, t, _ = query
+    start, end = locate(row, s, request.eps), locate(row, t, request.eps)
+    within = is_within(row, s, request.eps) & is_within(row, t, request.eps)
+    resolved = jnp.asarray(is_resolved(t, row.t0, row.width, request.eps))
+
+    def any_interval() -> tuple[Array, Array | None]:
+        ends = eqx.error_if((start, end), ~within, request.range_error)
+        if request.many_cells:
+            ends = eqx.error_if(ends, ~resolved, resolution_error(request.eps))
+        return _any_interval(request, query, *ends)
+
+    if request.many_cells:
+        on_grid = (start == jnp.floor(start)) & (end == start + 1) & within & resolved
+        values, n = lax.cond(
+            jnp.all(on_grid), lambda: _one_cell(request, source, start), any_interval
+        )
+    else:
+        values, n = any_interval()
+    return (*values, *([] if n is None else [n]))
+
+
+@functools.lru_cache(maxsize=256)
+def answerer(request: Request) -> Callable[[Query], tuple[Array, ...]]:
+    """`_answer` with its own rule for `vmap`, which makes the batch a lane axis.
+
+    A branch then stays a branch when times are batched, and the longest axis can go
+    last, where the compiler vectorises.
+    """
+    answer = custom_vmap(jax.jit(functools.partial(_answer, request)))
+
+    @answer.def_vmap
+    def batch(size: int, is_batched: list, query: Query) -> tuple[Any, Any]:
+        longest = max(x.shape[-1] for x in jax.tree.leaves(query))
+        axis = -1 if size >= longest else 0
+        query = jax.tree.map(
+            lambda x, batched: (
+                jnp.moveaxis(x, 0, axis) if batched else jnp.expand_dims(x, axis)
+            ),
+            query,
+            is_batched[0],
+        )
+        results = tuple(jnp.moveaxis(x, axis, 0) for x in answer(query))
+        return results, (True,) * len(results)
+
+    return answer

@@ -1,0 +1,101 @@
+"""Input checks: raised while tracing where possible, and otherwise at run time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array
+
+from ._types import Tree
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def describe(value: Any) -> str:
+    """`value` as an error message shows it."""
+    return "a traced value" if is_traced(value) else str(value)
+
+
+def shapes(tree: Tree) -> str:
+    """The shapes of the arrays in `tree`, as an error message shows them."""
+    return eqx.tree_pformat(jax.tree.map(jnp.shape, tree), width=200)
+
+
+def same_shapes(first: Tree, second: Tree) -> bool:
+    return jax.tree.structure(first) == jax.tree.structure(second) and all(
+        jnp.shape(a) == jnp.shape(b)
+        for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    )
+
+
+def require(value: Any, holds: Any, message: str) -> Any:
+    """Returns `value`, which must be used for a run-time check to take place."""
+    if is_traced(holds):
+        return eqx.error_if(jax.tree.map(jnp.asarray, value), ~holds, message)
+    if not np.all(holds):
+        raise ValueError(message)
+    return value
+
+
+def require_number(
+    name: str, value: Any, holds: Callable[[Any], Any], expected: str
+) -> Any:
+    """Returns the real array or number `value` if `holds(value)` everywhere."""
+    message = f"`{name}` must be {expected}; got {describe(value)}."
+    if not eqx.is_array_like(value) or jnp.iscomplexobj(value):
+        raise TypeError(message)
+    # NumPy keeps the check of a known value out of any enclosing trace.
+    return require(
+        value, holds(value if is_traced(value) else np.asarray(value)), message
+    )
+
+
+def positive(name: str, value: Any) -> Any:
+    return require_number(
+        name, value, lambda x: (x > 0) & (x < np.inf), "positive and finite"
+    )
+
+
+def non_negative(name: str, value: Any) -> Any:
+    return require_number(
+        name, value, lambda x: (x >= 0) & (x < np.inf), "finite and not negative"
+    )
+
+
+def finite(name: str, value: Any) -> Any:
+    return require_number(name, value, lambda x: abs(x) < np.inf, "finite")
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(
+            f"`{name}` must be a Python integer, such as 10**6 rather than 1e6; got "
+            f"{value!r}."
+        )
+    if value < least:
+        raise ValueError(f"`{name}` must be at least {least}; got {value}.")
+    return int(value)
+
+
+def single_key(key: Any) -> Array:
+    """`key` as a typed JAX key, whichever of the two styles it came in."""
+    if eqx.is_array(key) and key.dtype == np.uint32 and key.ndim > 0:
+        key = jr.wrap_key_data(key)
+    if not eqx.is_array(key) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        raise TypeError(
+            f"`key` must be a JAX random key; got {describe(key)}. Make one from a "
+            "seed with `jax.random.key(seed)`."
+        )
+    if key.shape != ():
+        raise ValueError(
+            f"`key` must be one key; got keys of shape {key.shape}. Use `jax.vmap` "
+            "to map over them."
+        )
+    return key

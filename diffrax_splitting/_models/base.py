@@ -1,0 +1,115 @@
+"""What the models share: parameters, states of two components, and their solvers."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import diffrax as dfx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, ArrayLike
+
+from .. import _checks as checks
+from .._solvers.base import AbstractSplitting, backsolve_error, wrong_terms_error
+from .._terms.equation import Equation
+from .._terms.wrappers import is_inside_backsolve
+from .._types import Tree
+
+
+def parameter(check: Callable[[str, Any], Any], name: str, value: ArrayLike) -> Array:
+    """A checked parameter as a float array, which Equinox will differentiate."""
+    array = jnp.asarray(check(name, value))
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    return array * 1.0 if array.weak_type else array.astype(float)
+
+
+def scalar_parameter(
+    check: Callable[[str, Any], Any], name: str, value: ArrayLike
+) -> Array:
+    array = parameter(check, name, value)
+    if array.ndim:
+        raise ValueError(
+            f"`{name}` must be a scalar; got shape {array.shape}. Use `jax.vmap` for "
+            "several values."
+        )
+    return array
+
+
+def cast(tree: Tree, like: Array) -> Tree:
+    """Parameters in the precision of the state."""
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(like, float)), tree)
+
+
+def noise_shape(bm: Any) -> tuple[int, ...] | None:
+    """The shape of the noise that `bm` gives, or `None` if that is a PyTree."""
+    if not isinstance(bm, dfx.AbstractBrownianPath):
+        raise TypeError(
+            "`terms` takes a Brownian path, such as `LevyGrid`; got a "
+            f"{type(bm).__name__}."
+        )
+    structure = getattr(bm, "shape", None)
+    return structure.shape if isinstance(structure, jax.ShapeDtypeStruct) else None
+
+
+def check_two_noises(model: str, bm: Any) -> None:
+    if noise_shape(bm) != (2,):
+        raise ValueError(
+            f"`{model}` needs a Brownian path with `shape=(2,)`; got "
+            f"{checks.shapes(getattr(bm, 'shape', None))}."
+        )
+
+
+def unpack(y: Tree, names: str) -> tuple[Array, Array]:
+    """The two components of a state that is a pair of scalars, or an array of two."""
+    shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(y)]
+    if shapes == [(2,)] and not isinstance(y, Sequence | dict):
+        return y[0], y[1]
+    if shapes == [(), ()] and isinstance(y, Sequence):
+        return jnp.asarray(y[0]), jnp.asarray(y[1])
+    raise ValueError(
+        f"The state must be `{names}`: two scalars, or an array of shape (2,); got "
+        f"shape {checks.shapes(y)}. Use `jax.vmap` for several states."
+    )
+
+
+def pack(like: Tree, first: Array, second: Array) -> Tree:
+    if isinstance(like, Sequence):
+        return jax.tree.structure(like).unflatten([first, second])
+    return jnp.stack([first, second])
+
+
+def diffusion_matrix(like: Tree, first: Array, second: Array) -> Tree:
+    """The diffusion whose rows are `first` and `second`."""
+    rows = pack(like, first, second)
+    if not isinstance(like, Sequence):
+        return rows
+    outputs = jax.tree.map(lambda row: jax.ShapeDtypeStruct((), row.dtype), rows)
+    return lx.PyTreeLinearOperator(rows, outputs)
+
+
+class AbstractModelSplitting(AbstractSplitting, dfx.AbstractItoSolver):
+    """A solver for one model's Itô terms.
+
+    Its state is a zero that has passed the checks of `y0`. Each step adds it to the
+    solution, so that the compiler cannot drop those checks as unused.
+    """
+
+    def _fields(self, equation: Equation, kinds: tuple[type, type], model: str) -> tuple:
+        """The drift field and the diffusion field, which must be of these `kinds`."""
+        if equation.is_adjoint:
+            raise backsolve_error(self)
+        indices = [*equation.drifts, *equation.paths]
+        fields = tuple(equation.field(i) for i in indices)
+        if tuple(map(type, fields)) != kinds or not equation.is_ito:
+            expected = f"`{model}(...).terms(bm)`, unchanged"
+            raise wrong_terms_error(self, expected, equation)
+        return fields
+
+    def _checked_zero(self, like: Array, *conditions: tuple[Any, str]) -> Array:
+        if is_inside_backsolve():
+            raise backsolve_error(self)
+        zero = jnp.zeros((), like.dtype)
+        for holds, message in conditions:
+            zero = checks.require(zero, jnp.all(holds), message)
+        return zero

@@ -1,0 +1,239 @@
+"""The Cox–Ingersoll–Ross model, and its splitting with exact flows."""
+
+from collections.abc import Callable
+
+import diffrax as dfx
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from .. import _checks as checks
+from .. import paths
+from .._solvers.base import check_variant, choose_variant
+from .._solvers.engine import Methods, walk
+from .._solvers.general import HIGH_ORDER_STRANG
+from .._special import root
+from .._terms.equation import Equation
+from .._terms.fields import AbstractFieldWithFlow, ItoDiffusion
+from .._types import Args, Field, Flag, Scalar, Tree
+from .base import AbstractModelSplitting, cast, noise_shape, parameter
+from .square_root import MatchedLaw, SquareRoot, diffuse, revert, standardised
+
+
+def _fit(value: Array, y: Tree) -> Array:
+    """A parameter in the precision of `y`, whose shape it must not enlarge."""
+    if not eqx.is_array_like(y) or value.shape not in ((), jnp.shape(y)):
+        raise ValueError(
+            "The state of `CIR` must be an array, and each parameter a scalar or of "
+            f"that shape; got a state of shape {checks.shapes(y)} and a parameter of "
+            f"shape {value.shape}."
+        )
+    return cast(value, y)
+
+
+class _Reversion(AbstractFieldWithFlow):
+    """inflow - a y."""
+
+    a: Array
+    inflow: Array
+
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Array:
+        return _fit(self.inflow, y) - _fit(self.a, y) * y
+
+    def flow(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Array:
+        return revert(y, _fit(self.a, y), _fit(self.inflow, y), control)
+
+
+class _Volatility(AbstractFieldWithFlow):
+    """σ √y, with one noise coordinate for each factor."""
+
+    sigma: Array
+    noise_shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree:
+        value = _fit(self.sigma, y) * root(y)
+        if self.noise_shape == () and value.size == 1:
+            return value
+        if self.noise_shape != value.shape:
+            raise ValueError(
+                "`CIR` needs one noise coordinate for each factor; got a state of shape "
+                f"{value.shape} and noise of shape {self.noise_shape}. Give the "
+                "Brownian path the shape of the state."
+            )
+        return lx.DiagonalLinearOperator(value)
+
+    def flow(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Array:
+        return diffuse(y, _fit(self.sigma, y), control)
+
+
+@jax.numpy_dtype_promotion("standard")
+def _stratonovich_drift(drift: Field | None, volatility: _Volatility) -> Field | None:
+    if not isinstance(drift, _Reversion):
+        return None
+    process = SquareRoot(drift.a, drift.inflow, volatility.sigma)
+    inflow = checks.require(
+        process.stratonovich_inflow(),
+        ~process.beyond(),
+        "`CIR` has a Stratonovich form only if sigma**2 <= 4 * a * b; got sigma="
+        f"{checks.describe(volatility.sigma)} and a * b = {checks.describe(drift.inflow)}"
+        ". Give the Itô terms to `CIRSplitting`, which takes any parameters.",
+    )
+    return _Reversion(drift.a, inflow)
+
+
+class _StepRule(eqx.Module):
+    c: Array
+
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Array:
+        return (cast(self.c, y) * jnp.min(y)) ** (2 / 3)
+
+
+class CIR(eqx.Module):
+    """The Cox–Ingersoll–Ross model: the Itô SDE dy = a (b - y) dt + σ √y dW.
+
+    Solve it with `CIRSplitting`. Parameters are differentiable. Each is a scalar, or has
+    the shape of a state of independent factors. See Foster, dos Reis and Strange
+    (arXiv:2210.17543), Section 5.1.
+
+    Args:
+        a: The speed of mean reversion.
+        b: The long-run mean.
+        sigma: The volatility.
+    """
+
+    a: Array
+    b: Array
+    sigma: Array
+
+    def __init__(self, a: ArrayLike, b: ArrayLike, sigma: ArrayLike):
+        self.a = parameter(checks.non_negative, "a", a)
+        self.b = parameter(checks.non_negative, "b", b)
+        self.sigma = parameter(checks.non_negative, "sigma", sigma)
+
+    @jax.numpy_dtype_promotion("standard")
+    def terms(self, bm: dfx.AbstractBrownianPath) -> dfx.MultiTerm:
+        """The Itô terms, for any Itô solver. They read √y as 0 below zero.
+
+        Args:
+            bm: A Brownian path with the shape of the state.
+        """
+        shape = noise_shape(bm)
+        if shape is None:
+            raise ValueError(
+                "`CIR` needs a Brownian path whose noise is one array, in the shape of "
+                "the state; got a PyTree."
+            )
+        # An optimiser changes parameters without calling the constructor.
+        model = CIR(self.a, self.b, self.sigma)
+        volatility = ItoDiffusion(_Volatility(model.sigma, shape), _stratonovich_drift)
+        drift = _Reversion(model.a, model.a * model.b)
+        return dfx.MultiTerm(dfx.ODETerm(drift), dfx.ControlTerm(volatility, bm))
+
+    @jax.numpy_dtype_promotion("standard")
+    def mean(self, y0: ArrayLike, t: ArrayLike) -> Array:
+        """The exact mean, a time `t` after the state `y0`."""
+        return self._process().mean(jnp.asarray(y0), t)
+
+    @jax.numpy_dtype_promotion("standard")
+    def variance(self, y0: ArrayLike, t: ArrayLike) -> Array:
+        """The exact variance, a time `t` after the state `y0`."""
+        return self._process().variance(jnp.asarray(y0), t)
+
+    def step_rule(self, c: Scalar) -> Callable[[Scalar, Tree, Args], Array]:
+        """The rule h = (c y)^(2/3) for `RuleController`, which shortens steps near zero.
+
+        It is from Jelinčič, Foster and Kidger (arXiv:2405.06464). With several factors,
+        y is the smallest.
+
+        Args:
+            c: The accuracy. A tenth of it takes about 4.6 times the steps.
+        """
+        return _StepRule(parameter(checks.positive, "c", c))
+
+    def _process(self) -> SquareRoot:
+        return SquareRoot(self.a, self.a * self.b, self.sigma)
+
+
+class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
+    """High order Strang splitting with exact flows, for `CIR(a, b, sigma).terms(bm)`.
+
+    The solution is never negative, and a step costs a few square roots. For σ² ≤ 4ab it
+    is the method of Foster, dos Reis and Strange (arXiv:2210.17543), Section 5.1: weak
+    order 2 at least, and strong order 1.5 away from zero, less for paths that come near.
+    For σ² > 4ab, a step that starts near zero instead draws from a law with the exact
+    mean and variance (Andersen's QE scheme), so only weak convergence holds.
+
+    Args:
+        variant: As for `HighOrderStrang`. With "linear", the mean and variance of a step
+            are right to O(h⁵).
+    """
+
+    variant: str | None = eqx.field(default="linear", static=True)
+
+    def __check_init__(self) -> None:
+        check_variant(self.variant, HIGH_ORDER_STRANG)
+
+    def order(self, terms: dfx.AbstractTerm) -> int:
+        return 2
+
+    def strong_order(self, terms: dfx.AbstractTerm) -> float:
+        return 1.5
+
+    def error_order(self, terms: dfx.AbstractTerm) -> float:
+        return 2.0
+
+    def _check(self, equation: Equation) -> None:
+        self._fields(equation, (_Reversion, _Volatility), "CIR")
+
+    def _process(self, equation: Equation, y: Array) -> tuple[_Reversion, SquareRoot]:
+        drift, noise = self._fields(equation, (_Reversion, _Volatility), "CIR")
+        values = (drift.a, drift.inflow, noise.sigma)
+        return drift, SquareRoot(*(_fit(value, y) for value in values))
+
+    def _init(self, equation: Equation, t0: Scalar, t1: Scalar, y0: Tree) -> Array:
+        _, process = self._process(equation, y0)
+        return self._checked_zero(
+            y0,
+            (y0 >= 0, "`y0` must be at least 0 for `CIR`; got a negative value or NaN."),
+            (
+                (equation.direction * (t1 - t0) >= 0) | ~process.beyond(),
+                "`CIRSplitting` can solve backwards in time only if sigma**2 <= 4 * a * "
+                "b; got a larger `sigma` and `t1 < t0`. Solve forwards.",
+            ),
+        )
+
+    def _step(
+        self,
+        equation: Equation,
+        t0: Scalar,
+        t1: Scalar,
+        y0: Tree,
+        state: Array,
+        made_jump: Flag,
+    ) -> tuple[Array, Array, Array, dfx.RESULTS]:
+        drift, process = self._process(equation, y0)
+        inflow = process.stratonovich_inflow()
+        stratonovich = equation.replacing(drift, _Reversion(process.a, inflow))
+        path = choose_variant(self.variant, HIGH_ORDER_STRANG, equation)
+        increments = self._increments(equation, path, t0, t1)
+        y1, rough = (
+            walk(stratonovich, Methods(), route, increments, t0, t1, y0)[-1].y
+            for route in (path, paths.SO3)
+        )
+
+        def mend_near_zero() -> tuple[Array, Array]:
+            [inc] = increments.values()
+            h, W = cast((t1 - t0, inc.W), y0)
+            near = process.near_zero(y0, h)
+            matched = MatchedLaw.of_step(process, y0, h, near).sample(standardised(W, h))
+            # Rejecting by the noise would bias a weak scheme, so this estimate, the
+            # drift that no flow can follow, ignores it.
+            return jnp.where(near, matched, y1), jnp.where(near, inflow * h, y1 - rough)
+
+        beyond = eqxi.unvmap_any(jnp.any(process.beyond()))
+        y1, error = lax.cond(beyond, mend_near_zero, lambda: (y1, y1 - rough))
+        return y1 + state, error, state, dfx.RESULTS.successful

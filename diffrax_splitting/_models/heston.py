@@ -1,0 +1,233 @@
+"""The Heston model, and a splitting for it whose discounted price is a martingale."""
+
+from typing import NamedTuple
+
+import diffrax as dfx
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from .. import _checks as checks
+from .. import paths
+from .._paths.outline import noise_of_pieces, outline
+from .._special import root
+from .._terms.equation import Equation
+from .._terms.fields import ItoDiffusion
+from .._types import Args, Flag, Scalar, Tree
+from .base import (
+    AbstractModelSplitting,
+    cast,
+    check_two_noises,
+    diffusion_matrix,
+    pack,
+    scalar_parameter,
+    unpack,
+)
+from .square_root import MatchedLaw, SquareRoot, area, diffuse, revert, standardised
+
+_STATE = "(price, variance)"
+
+
+class _Drift(eqx.Module):
+    kappa: Array
+    theta: Array
+    mu: Array
+
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree:
+        price, variance = unpack(y, _STATE)
+        p = cast(self, price)
+        return pack(y, p.mu * price, p.kappa * (p.theta - variance))
+
+
+class _Diffusion(eqx.Module):
+    sigma: Array
+    rho: Array
+
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree:
+        price, variance = unpack(y, _STATE)
+        p, volatility = cast(self, price), root(variance)
+        of_price = price * volatility * jnp.stack([root(1 - p.rho**2), p.rho])
+        of_variance = volatility * jnp.stack([jnp.zeros_like(p.sigma), p.sigma])
+        return diffusion_matrix(y, of_price, of_variance)
+
+
+def _correlation(name: str, value: ArrayLike) -> ArrayLike:
+    expected = "a correlation, between -1 and 1"
+    return checks.require_number(name, value, lambda x: abs(x) <= 1, expected)
+
+
+class Heston(eqx.Module):
+    """The Heston model, for a state `(price, variance)` and noise of shape `(2,)`.
+
+    Its Itô SDE is dS = μ S dt + S √v (√(1 - ρ²) dW₀ + ρ dW₁) and
+    dv = κ (θ - v) dt + σ √v dW₁. Solve it with `HestonSplitting`. Parameters are scalars,
+    and differentiable. The model is Heston's (1993).
+
+    Args:
+        kappa: The speed at which the variance reverts.
+        theta: The long-run variance.
+        sigma: The volatility of the variance.
+        rho: The correlation of the price's noise with the variance's.
+        mu: The growth rate of the price. For pricing, interest less dividends.
+    """
+
+    kappa: Array
+    theta: Array
+    sigma: Array
+    rho: Array
+    mu: Array
+
+    def __init__(
+        self,
+        kappa: ArrayLike,
+        theta: ArrayLike,
+        sigma: ArrayLike,
+        rho: ArrayLike,
+        mu: ArrayLike = 0.0,
+    ):
+        self.kappa = scalar_parameter(checks.non_negative, "kappa", kappa)
+        self.theta = scalar_parameter(checks.non_negative, "theta", theta)
+        self.sigma = scalar_parameter(checks.non_negative, "sigma", sigma)
+        self.rho = scalar_parameter(_correlation, "rho", rho)
+        self.mu = scalar_parameter(checks.finite, "mu", mu)
+
+    def terms(self, bm: dfx.AbstractBrownianPath) -> dfx.MultiTerm:
+        """The Itô terms, for any Itô solver. They read √v as 0 below zero.
+
+        Args:
+            bm: A Brownian path of shape `(2,)`.
+        """
+        check_two_noises("Heston", bm)
+        # An optimiser changes parameters without calling the constructor.
+        p = Heston(self.kappa, self.theta, self.sigma, self.rho, self.mu)
+        diffusion = dfx.ControlTerm(ItoDiffusion(_Diffusion(p.sigma, p.rho)), bm)
+        return dfx.MultiTerm(dfx.ODETerm(_Drift(p.kappa, p.theta, p.mu)), diffusion)
+
+
+class _VarianceStep(NamedTuple):
+    """What one step of the variance means for the price."""
+
+    variance: Array
+    integral: Array  # ∫v dt
+    exponent: Array  # ρ ∫√v dW₁ - ρ²/2 ∫v dt, shifted so that its exponential has mean 1
+    has_mean: Array
+
+
+def _split(
+    process: SquareRoot, rho: Array, v: Array, h: Array, noises: list[Array]
+) -> _VarianceStep:
+    """Walks HS1, on which the drift and the noise take turns."""
+    a, inflow, sigma = process.a, process.stratonovich_inflow(), process.sigma
+    shares = outline(paths.HS1).shares
+
+    # The two noises are independent, of variance h / 2, and the exponent is quadratic
+    # in each. So its log-mean is offset + slope * v, built up from the last piece.
+    offset = slope = zero = jnp.zeros_like(h)
+    has_mean = jnp.array(True)
+    for share in reversed(shares):
+        if share:
+            tau, one = share * h, zero + 1
+            gained = inflow * revert(zero, a, one, tau)
+            offset += slope * gained - rho**2 / 2 * area(zero, a, inflow, tau)
+            slope = slope * jnp.exp(-a * tau) - rho**2 / 2 * area(one, a, zero, tau)
+        else:
+            linear = rho + slope * sigma
+            room = 1 - linear * sigma * h / 4
+            has_mean &= room > 0
+            room = jnp.where(room > 0, room, 1)
+            offset, slope = offset - jnp.log(room) / 2, slope + linear**2 * h / 4 / room
+
+    integral, exponent = jnp.zeros_like(v), -(offset + slope * v)
+    for share, noise in zip(shares, noises, strict=True):
+        if share:
+            integral += area(v, a, inflow, share * h)
+            v = revert(v, a, inflow, share * h)
+        else:
+            exponent += rho * noise * (root(v) + sigma / 4 * noise)
+            v = diffuse(v, sigma, noise)
+    return _VarianceStep(v, integral, exponent - rho**2 / 2 * integral, has_mean)
+
+
+def _match(
+    process: SquareRoot, rho: Array, v: Array, h: Array, W: Array, used: Array
+) -> _VarianceStep:
+    """Andersen's step. The SDE of v gives ∫√v dW₁ from the change in v."""
+    law = MatchedLaw.of_step(process, v, h, used)
+    following = law.sample(standardised(W, h))
+    surprise = following - process.mean(v, h)
+    integral = area(v, process.a, process.inflow, h) + h / 2 * surprise
+    sigma = jnp.where(used, process.sigma, 1)
+    slope = rho / sigma * (1 + process.a * h / 2) - rho**2 * h / 4
+    log_mean, has_mean = law.log_mgf(slope)
+    return _VarianceStep(following, integral, slope * following - log_mean, has_mean)
+
+
+class HestonSplitting(AbstractModelSplitting):
+    """A splitting for `Heston(...).terms(bm)`, with `y0 = (price, variance)`.
+
+    Prices stay positive, variances are never negative, and the mean of the price is
+    exactly the forward at any step size. The variance takes the step of
+    `CIRSplitting("linear")` (Foster, dos Reis and Strange, arXiv:2210.17543), and the log
+    price follows from it. The weak order is 2 for σ² ≤ 4κθ; beyond that, steps near zero
+    are Andersen's QE with his martingale correction. The noise does not commute, so the
+    strong order is 0.5. It reads W and H, and solves forwards in time only.
+    """
+
+    def order(self, terms: dfx.AbstractTerm) -> int:
+        return 2
+
+    def strong_order(self, terms: dfx.AbstractTerm) -> float:
+        return 0.5
+
+    def _check(self, equation: Equation) -> None:
+        self._fields(equation, (_Drift, _Diffusion), "Heston")
+
+    def _init(self, equation: Equation, t0: Scalar, t1: Scalar, y0: Tree) -> Array:
+        price, variance = unpack(y0, _STATE)
+        return self._checked_zero(
+            price,
+            (price > 0, "The price in `y0` must be positive; got 0 or less, or NaN."),
+            (variance >= 0, "The variance in `y0` must be at least 0; got less, or NaN."),
+            (
+                equation.direction * (t1 - t0) >= 0,
+                "`HestonSplitting` solves forwards in time; got `t1 < t0`. For a backward "
+                "solve give `to_stratonovich(terms)` to `HighOrderStrang`.",
+            ),
+        )
+
+    def _step(
+        self,
+        equation: Equation,
+        t0: Scalar,
+        t1: Scalar,
+        y0: Tree,
+        state: Array,
+        made_jump: Flag,
+    ) -> tuple[Tree, None, Array, dfx.RESULTS]:
+        price, v = unpack(y0, _STATE)
+        fields = self._fields(equation, (_Drift, _Diffusion), "Heston")
+        [inc] = self._increments(equation, paths.HS1, t0, t1).values()
+        (drift, noise), inc, h = cast((fields, inc, t1 - t0), price)
+        process = SquareRoot(drift.kappa, drift.kappa * drift.theta, noise.sigma)
+        pieces = [piece[1] for piece in noise_of_pieces(paths.HS1, inc)]
+        split = _split(process, noise.rho, v, h, pieces)
+
+        def mend_near_zero() -> _VarianceStep:
+            near = process.near_zero(v, h)
+            matched = _match(process, noise.rho, v, h, inc.W[1], near)
+            return jax.tree.map(lambda a, b: jnp.where(near, a, b), matched, split)
+
+        step = lax.cond(eqxi.unvmap_any(process.beyond()), mend_near_zero, lambda: split)
+        own_variance = (1 - noise.rho**2) * jnp.maximum(step.integral, 0)
+        own = root(own_variance) * standardised(inc.W[0], h) - own_variance / 2
+        state = checks.require(
+            state,
+            step.has_mean,
+            "The step is too long for this positive `rho` and `sigma`: the price would "
+            "have an infinite mean. Use a smaller `dt0`.",
+        )
+        price = price * jnp.exp(drift.mu * h + step.exponent + own)
+        return pack(y0, price, step.variance + state), None, state, dfx.RESULTS.successful

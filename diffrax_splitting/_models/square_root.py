@@ -1,0 +1,104 @@
+"""The square-root process dy = (inflow - a y) dt + σ √y dW, of CIR and of Heston."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import ndtr
+from jaxtyping import Array, ArrayLike
+
+from .._special import phi, root
+
+
+class SquareRoot(NamedTuple):
+    """`inflow` is the textbook's a b, so that a = 0 is no singularity."""
+
+    a: Array
+    inflow: Array
+    sigma: Array
+
+    def stratonovich_inflow(self) -> Array:
+        inflow = self.inflow - self.sigma**2 / 4
+        # On the boundary σ² = 4ab, rounding alone must not make it negative.
+        return jnp.where(self.beyond() | (inflow >= 0), inflow, 0)
+
+    def beyond(self) -> Array:
+        """Whether σ² > 4ab, where the drift's flow can cross zero."""
+        rounding = 8 * jnp.finfo(self.sigma.dtype).eps
+        return self.sigma**2 > 4 * self.inflow * (1 + rounding)
+
+    def near_zero(self, y: Array, h: Array) -> Array:
+        """Where a splitting step has over about 1e-6 chance of a flow below zero."""
+        return self.beyond() & (y * jnp.exp(-self.a * h) < 9 * self.sigma**2 * h)
+
+    def mean(self, y: Array, h: ArrayLike) -> Array:
+        return revert(y, self.a, self.inflow, h)
+
+    def variance(self, y: Array, h: ArrayLike) -> Array:
+        memory = h * phi(1, self.a * h)
+        level = y * jnp.exp(-self.a * h) + self.inflow * memory / 2
+        return self.sigma**2 * memory * level
+
+
+def revert(y: Array, a: Array, inflow: Array, duration: ArrayLike) -> Array:
+    """The flow of dy = (inflow - a y) dt, stopped at zero."""
+    z = a * duration
+    moved = y * jnp.exp(-z) + inflow * duration * phi(1, z)
+    return jnp.where(moved < 0, 0, moved)
+
+
+def area(y: Array, a: Array, inflow: Array, duration: ArrayLike) -> Array:
+    """∫y dt along that flow."""
+    z = a * duration
+    return duration * (y * phi(1, z) + inflow * duration * phi(2, z))
+
+
+def diffuse(y: Array, sigma: Array, noise: Array) -> Array:
+    """The flow of dy = σ √y ∘ dW."""
+    return (root(y) + sigma / 2 * noise) ** 2
+
+
+class MatchedLaw(NamedTuple):
+    """Andersen's quadratic-exponential law: not negative, with two given moments.
+
+    It is `scale * (shift + Z)**2` where `quadratic` holds. Elsewhere it is zero, or
+    with probability `mass` an exponential of mean `tail`.
+    """
+
+    quadratic: Array
+    scale: Array
+    shift: Array
+    mass: Array
+    tail: Array
+
+    @classmethod
+    def of_step(
+        cls, process: SquareRoot, y: Array, h: Array, used: Array
+    ) -> "MatchedLaw":
+        mean, variance = process.mean(y, h), process.variance(y, h)
+        # Harmless values stand in wherever a formula is unused, for finite gradients.
+        alive = used & (mean > jnp.finfo(mean.dtype).tiny ** 0.25)
+        safe_mean = jnp.where(alive, mean, 1)
+        psi = jnp.where(alive, variance, 1) / safe_mean**2
+        mean = jnp.where(alive, mean, 0)
+        ratio = 2 / jnp.minimum(psi, 1.5)
+        square = ratio - 1 + jnp.sqrt(ratio * (ratio - 1))
+        mass = 2 / (jnp.maximum(psi, 1.5) + 1)
+        return cls(psi <= 1.5, mean / (1 + square), jnp.sqrt(square), mass, mean / mass)
+
+    def sample(self, normal: Array) -> Array:
+        above = jnp.maximum(ndtr(-normal), jnp.finfo(normal.dtype).tiny)
+        exponential = self.tail * jnp.maximum(jnp.log(self.mass / above), 0)
+        quadratic = self.scale * (self.shift + normal) ** 2
+        return jnp.where(self.quadratic, quadratic, exponential)
+
+    def log_mgf(self, c: Array) -> tuple[Array, Array]:
+        """log E exp(c y), and whether that is finite."""
+        room = 1 - c * jnp.where(self.quadratic, 2 * self.scale, self.tail)
+        safe = jnp.where(room > 0, room, 1)
+        quadratic = c * self.scale * self.shift**2 / safe - jnp.log(safe) / 2
+        exponential = jnp.log1p(self.mass * (1 / safe - 1))
+        return jnp.where(self.quadratic, quadratic, exponential), ~(room <= 0)
+
+
+def standardised(W: Array, h: Array) -> Array:
+    return W / jnp.sqrt(jnp.where(h > 0, h, 1))

@@ -1,0 +1,56 @@
+"""Strang splitting around a log-ODE, which uses Lie brackets in place of more pieces."""
+
+import diffrax as dfx
+import jax
+import jax.numpy as jnp
+
+from .._terms.equation import Equation
+from .._types import Flag, Scalar, Tree
+from .base import AbstractStratonovichSplitting
+from .engine import Methods, cross_piece
+from .ode import RK4, add, cross, subtract
+
+
+class StrangLogODE(AbstractStratonovichSplitting):
+    """Strang-log-ODE splitting, for Stratonovich SDEs with commutative noise.
+
+    Between two half steps of the drift it follows g W + [g, f] h H, with the bracket
+    [g, f] = f′g − g′f from JVPs. Strong order 1.5, or 0.5 if the noise does not commute.
+    A step takes 4 drift and 4 diffusion evaluations and 4 JVPs of each, and reads W and
+    H. It is from the conclusion of Foster, dos Reis and Strange (arXiv:2210.17543).
+    """
+
+    def order(self, terms: dfx.AbstractTerm) -> int:
+        return 2
+
+    def strong_order(self, terms: dfx.AbstractTerm) -> float:
+        return 1.5
+
+    def _step(
+        self,
+        equation: Equation,
+        t0: Scalar,
+        t1: Scalar,
+        y0: Tree,
+        state: None,
+        made_jump: Flag,
+    ) -> tuple[Tree, None, None, dfx.RESULTS]:
+        increments = equation.increments(t0, t1, {"W", "H"}, "`StrangLogODE`")
+        W = {i: inc.W for i, inc in increments.items()}
+        H = {i: inc.H for i, inc in increments.items()}
+        h = jnp.asarray(t1 - t0)
+        middle, drift = t0 + h / 2, equation.drift_controls(h)
+
+        def slope(r: Scalar, y: Tree) -> Tree:
+            # Time is one more state, so the bracket includes ∂g/∂t.
+            f, f_along = jax.linearize(lambda y: equation.slope(middle, y, drift), y)
+            g, g_along_f = jax.jvp(
+                lambda t, y: equation.slope(t, y, H), (middle, y), (h, f)
+            )
+            return add(equation.slope(middle, y, W), 1, subtract(f_along(g), g_along_f))
+
+        y = cross_piece(equation, Methods(), t0, h / 2, {}, y0).y
+        if increments:
+            y = cross(RK4, slope, y).y
+        y = cross_piece(equation, Methods(), middle, h / 2, {}, y).y
+        return y, None, None, dfx.RESULTS.successful

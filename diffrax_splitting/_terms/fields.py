@@ -1,0 +1,104 @@
+"""Vector fields that carry more than their values. Their terms stay Diffrax's own."""
+
+import abc
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import diffrax as dfx
+import equinox as eqx
+
+from .._types import Args, Field, Flow, Scalar, Tree
+
+
+class AbstractFieldWithFlow(eqx.Module):
+    """A vector field that can solve its own ODE."""
+
+    @abc.abstractmethod
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Any: ...
+
+    @abc.abstractmethod
+    def flow(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Tree: ...
+
+
+class FieldWithFlow(AbstractFieldWithFlow):
+    field: Field
+    solution: Flow
+
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Any:
+        return self.field(t, y, args)
+
+    def flow(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Tree:
+        return self.solution(t, y, args, control)
+
+
+class SumOfDrifts(eqx.Module):
+    """One drift to Diffrax; several, each with its own flow, to our solvers."""
+
+    drifts: dfx.MultiTerm
+
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree:
+        return self.drifts.vf_prod(t, y, args, (1.0,) * len(self.drifts.terms))
+
+
+class ItoDiffusion(eqx.Module):
+    """Marks a model's diffusion as meant in Itô's sense.
+
+    `correct(drift, field)` may give the Stratonovich drift in closed form, or `None`.
+    """
+
+    field: Field
+    correct: Callable[[Field, Any], Field | None] | None = None
+
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Any:
+        return self.field(t, y, args)
+
+
+def field_of(term: dfx.AbstractTerm) -> Any:
+    """The vector field of an `ODETerm` or `ControlTerm`, and otherwise `None`."""
+    is_plain = isinstance(term, dfx.ODETerm | dfx.ControlTerm)
+    return term.vector_field if is_plain else None
+
+
+def _takes_four_arguments(flow: Any) -> bool:
+    try:
+        inspect.signature(flow).bind(*range(4))
+    except TypeError:
+        return False
+    except ValueError:  # A built-in with no signature to inspect.
+        pass
+    return True
+
+
+def with_flow(
+    term: dfx.ODETerm | dfx.ControlTerm, flow: Flow
+) -> dfx.ODETerm | dfx.ControlTerm:
+    """Attaches a flow to a term. Splitting solvers call it in place of an ODE solver.
+
+    The result is an ordinary term, so Diffrax's solvers take it and ignore the flow.
+    A flow may be approximate: strong order 1.5 needs order 2 of a drift's flow and
+    order 4 of a diffusion's (Foster, dos Reis and Strange, arXiv:2210.17543).
+
+    Args:
+        term: An `ODETerm` or a `ControlTerm`.
+        flow: `flow(t, y, args, control)` gives the state after following the term from
+            `y`. For a drift, `control` is the time to advance from `t`, and is negative
+            in a backward solve. For a diffusion it is the noise Δω, and the flow solves
+            dy/dr = g(t, y) Δω from r = 0 to 1 with `t` held still.
+    """
+    field = field_of(term)
+    if field is None:
+        raise TypeError(
+            "A flow attaches to one `ODETerm` or `ControlTerm`; got a "
+            f"{type(term).__name__}. Attach it before combining terms in a `MultiTerm`."
+        )
+    if not _takes_four_arguments(flow):
+        raise TypeError(
+            "`flow` must be a function `flow(t, y, args, control)` of four arguments; "
+            f"got {flow!r}."
+        )
+    if isinstance(field, ItoDiffusion):
+        field = ItoDiffusion(FieldWithFlow(field.field, flow))
+    else:
+        field = FieldWithFlow(field, flow)
+    return eqx.tree_at(lambda term: term.vector_field, term, field)

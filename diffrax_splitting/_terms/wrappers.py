@@ -1,0 +1,107 @@
+"""The one module that knows what `diffeqsolve` does to terms before a solver sees them.
+
+It wraps each term in a `WrapTerm`, which holds the direction of time, and
+`BacksolveAdjoint` wraps them all in an `AdjointTerm`. Both are private, so they are
+recognised by name and never imported. `tests/test_diffrax_contract.py` pins this.
+"""
+
+import inspect
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import diffrax as dfx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._types import Args, Scalar, Tree
+from .fields import SumOfDrifts, field_of
+
+
+def _is(term: Any, name: str) -> bool:
+    cls = type(term)
+    return cls.__name__ == name and cls.__module__.startswith("diffrax")
+
+
+def _summands(term: dfx.AbstractTerm) -> Sequence[dfx.AbstractTerm] | None:
+    if isinstance(term, dfx.MultiTerm):
+        return term.terms
+    field = field_of(term)
+    return field.drifts.terms if isinstance(field, SumOfDrifts) else None
+
+
+def unwrap(
+    term: Any, direction: int | Array = 1
+) -> Iterator[tuple[dfx.AbstractTerm, int | Array]]:
+    """The user's own terms, in order, each with the direction of its time."""
+    if (summands := _summands(term)) is not None:
+        for summand in summands:
+            yield from unwrap(summand, direction)
+    elif _is(term, "WrapTerm"):
+        yield from unwrap(term.term, direction * term.direction)
+    elif _is(term, "AdjointTerm"):
+        yield from unwrap(term.term, direction)
+    else:
+        yield term, direction
+
+
+def is_adjoint(term: Any) -> bool:
+    """Whether `term` is the system that `BacksolveAdjoint` solves backwards."""
+    return _is(term, "AdjointTerm") or (_is(term, "WrapTerm") and is_adjoint(term.term))
+
+
+def is_inside_backsolve() -> bool:
+    """Whether the calling `diffeqsolve` was given a `BacksolveAdjoint`.
+
+    Solvers are not told. This serves only to word an error that Diffrax would
+    otherwise raise without a remedy, so nothing breaks if it finds nothing.
+    """
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_name != "diffeqsolve":
+        frame = frame.f_back
+    adjoint = None if frame is None else frame.f_locals.get("adjoint")
+    return isinstance(adjoint, dfx.BacksolveAdjoint)
+
+
+class _Partial(dfx.AbstractTerm):
+    """Lets an `AdjointTerm` differentiate `partial_vf_prod`."""
+
+    term: dfx.AbstractTerm
+
+    def vf(self, t: Scalar, y: Tree, args: Args) -> Tree:
+        return self.term.vf(t, y, args)
+
+    def contr(self, t0: Scalar, t1: Scalar, **kwargs: Any) -> Tree:
+        return self.term.contr(t0, t1, **kwargs)
+
+    def prod(self, vf: Tree, control: Tree) -> Tree:
+        return self.term.prod(vf, control)
+
+    def vf_prod(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Tree:
+        return partial_vf_prod(self.term, t, y, args, control)
+
+
+def partial_vf_prod(
+    term: Any, t: Scalar, y: Tree, args: Args, controls: Sequence[Tree]
+) -> Tree:
+    """`vf_prod` with a control for each term of `unwrap`. Terms whose control is `None`
+    are never evaluated."""
+    if all(control is None for control in controls):
+        return None
+    if (summands := _summands(term)) is not None:
+        remaining = iter(controls)
+        products = [
+            partial_vf_prod(part, t, y, args, [next(remaining) for _ in unwrap(part)])
+            for part in summands
+        ]
+        first, *rest = (product for product in products if product is not None)
+        return jax.tree.map(lambda *xs: sum(xs[1:], xs[0]), first, *rest)
+    if _is(term, "WrapTerm"):
+        return partial_vf_prod(term.term, t * term.direction, y, args, controls)
+    if _is(term, "AdjointTerm"):
+        adjoint = type(term)(_Partial(term.term))
+        *of_state_and_args, of_terms = adjoint.vf_prod(t, y, args, list(controls))
+        return (*of_state_and_args, of_terms.term)
+    [control] = controls
+    product = term.vf_prod(t, y, args, control)
+    return jax.tree.map(lambda dy, x: jnp.asarray(dy, x.dtype), product, y)

@@ -1,0 +1,23 @@
+"""Type aliases that the whole package shares."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, PyTree, Real
+
+if TYPE_CHECKING:
+    Scalar: TypeAlias = float | Array | np.ndarray
+    Flag: TypeAlias = bool | Array | np.ndarray
+    Tree: TypeAlias = Any
+else:
+    Scalar = Real[ArrayLike, ""]
+    Flag = Bool[ArrayLike, ""]
+    Tree = PyTree[Any]
+
+Count: TypeAlias = int | np.integer
+Args: TypeAlias = Any
+Field: TypeAlias = Callable[[Scalar, Tree, Args], Any]
+Flow: TypeAlias = Callable[[Scalar, Tree, Args, Tree], Tree]
+Pieces: TypeAlias = Sequence[tuple[float | int, Scalar]]
+SplittingPath: TypeAlias = Callable[[Any], Pieces]
