@@ -13,11 +13,11 @@ if TYPE_CHECKING:
 else:
     Scalar = Real[ArrayLike, ""]
     Flag = Bool[ArrayLike, ""]
-    Tree = PyTree[Any]
+    Tree = PyTree
 
 Count: TypeAlias = int | np.integer
 Args: TypeAlias = Any
 Field: TypeAlias = Callable[[Scalar, Tree, Args], Any]
 Flow: TypeAlias = Callable[[Scalar, Tree, Args, Tree], Tree]
-Pieces: TypeAlias = Sequence[tuple[float | int, Scalar]]
+Pieces: TypeAlias = Sequence[tuple[float | int, ArrayLike]]
 SplittingPath: TypeAlias = Callable[[Any], Pieces]

@@ -19,7 +19,8 @@ from .descent import COORDINATE_BITS, Source
 from .increments import SCALES, LevyAreaWithSwing
 from .normals import seed_from_key
 from .positions import Row, is_resolved, is_within
-from .query import Query, Request, answerer, resolution_error
+from .primitive import ask
+from .query import Query, Request, resolution_error
 
 LevyArea = type[dfx.AbstractBrownianIncrement]
 
@@ -174,7 +175,7 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
         unit = jnp.sqrt(row.width).astype(dtype)
         W, H, K = (scale * unit for scale in SCALES)
         factors = (direction * W, H, direction * K, direction)
-        values = answerer(request)(query)
+        values = ask(request, query)
         return (t - s)[0], [a * x for a, x in zip(factors, values, strict=False)]
 
     def _unflatten(self, flat: Array) -> Tree:

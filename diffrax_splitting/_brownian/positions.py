@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._types import Flag, Scalar
+Time = float | Array
 
 
 class Row(NamedTuple):
@@ -18,12 +18,12 @@ class Row(NamedTuple):
     width: Array
 
 
-def rounding(t: Scalar, t0: Scalar, width: Scalar, eps: float) -> Scalar:
+def rounding(t: Time, t0: Time, width: Time, eps: float) -> Time:
     """How far, in cells, rounding may have moved a time `t0 + k * step`."""
     return eps * (abs(t0) + 3 * abs(t - t0)) / width
 
 
-def is_resolved(t: Scalar, t0: Scalar, width: Scalar, eps: float) -> Flag:
+def is_resolved(t: Time, t0: Time, width: Time, eps: float) -> bool | Array:
     """Whether the time dtype can tell apart the cells up to `t`."""
     return rounding(t, t0, width, eps) < 0.5
 

@@ -1,15 +1,12 @@
 """Answers one query of a Brownian path, for all its coordinates and a whole batch."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from .descent import Interval, Source, Sums, cover
@@ -105,7 +102,7 @@ def _one_cell(
 
 
 @jax.numpy_rank_promotion("allow")
-def _answer(request: Request, query: Query) -> tuple[Array, ...]:
+def answer(request: Request, query: Query) -> list[Array]:
     """W, H and K over their standard deviations on a cell, and then the swing."""
     times = (query.row, query.s, query.t, query.tol)
     shape = jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves(times)))
@@ -130,30 +127,4 @@ def _answer(request: Request, query: Query) -> tuple[Array, ...]:
         )
     else:
         values, n = any_interval()
-    return (*values, *([] if n is None else [n]))
-
-
-@functools.lru_cache(maxsize=256)
-def answerer(request: Request) -> Callable[[Query], tuple[Array, ...]]:
-    """`_answer` with its own rule for `vmap`, which makes the batch a lane axis.
-
-    A branch then stays a branch when times are batched, and the longest axis can go
-    last, where the compiler vectorises.
-    """
-    answer = custom_vmap(jax.jit(functools.partial(_answer, request)))
-
-    @answer.def_vmap
-    def batch(size: int, is_batched: list, query: Query) -> tuple[Any, Any]:
-        longest = max(x.shape[-1] for x in jax.tree.leaves(query))
-        axis = -1 if size >= longest else 0
-        query = jax.tree.map(
-            lambda x, batched: (
-                jnp.moveaxis(x, 0, axis) if batched else jnp.expand_dims(x, axis)
-            ),
-            query,
-            is_batched[0],
-        )
-        results = tuple(jnp.moveaxis(x, axis, 0) for x in answer(query))
-        return results, (True,) * len(results)
-
-    return answer
+    return [*values] if n is None else [*values, n]

@@ -49,7 +49,7 @@ class DyadicController(dfx.AbstractAdaptiveStepSizeController[Lattice, Any]):
     Args:
         rtol: The relative tolerance of one step.
         atol: The absolute tolerance of one step.
-        dtmin: No step is shorter, and the shortest is accepted whatever its error. By
+        dtmin: No step is shorter, and the shortest is accepted if it is finite. By
             default, 256 times the rounding of the times.
         dtmax: No step is longer.
         norm: Reduces the scaled errors to one number.
@@ -120,11 +120,18 @@ class DyadicController(dfx.AbstractAdaptiveStepSizeController[Lattice, Any]):
         lattice = controller_state
         values = lax.stop_gradient((y0, y1_candidate, y_error))
         error = jnp.asarray(self.norm(jax.tree.map(scaled, *values)))
-        keep = (error < 1) | (t1 - t0 < 1.5 * lattice.step(lattice.finest))
+        smallest = t1 - t0 < 1.5 * lattice.step(lattice.finest)
+        keep = (error < 1) | smallest
+        # A solution that has blown up would otherwise crawl on at the smallest step.
+        result = dfx.RESULTS.where(
+            smallest & ~jnp.isfinite(error),
+            dfx.RESULTS.dt_min_reached,
+            dfx.RESULTS.successful,
+        )
         change = jnp.where(error * 2.0**error_order < _SAFETY, -1, 0)
         start = jnp.where(keep, t1, t0)
         end, lattice = lattice.advance(start, lattice.level + jnp.where(keep, change, 1))
-        return keep, start, end, False, lattice, dfx.RESULTS.successful
+        return keep, start, end, False, lattice, result
 
 
 class RuleController(dfx.AbstractStepSizeController[Lattice, Any]):

@@ -174,9 +174,9 @@ def extend(
     moments: Moments,
     sample: Sample,
     key: Array,
-    stop: np.ndarray,
+    stop: np.ndarray | Array,
     plan: Plan,
-    num_batches: int | np.ndarray,
+    num_batches: int | np.ndarray | Array,
     is_done: Callable[[Moments], Array] | None = None,
 ) -> Moments:
     """Adds up to `num_batches` more batches, stopping at path `stop` or when done."""

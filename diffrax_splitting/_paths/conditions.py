@@ -76,7 +76,7 @@ def _defects(path: SplittingPath, h: float, degree: int) -> np.ndarray:
 
     first, second = _integrals(shares, noise)
     # Coordinates are independent, so each cross term is ∫m² dτ for the mean path m.
-    _, cross = _integrals(shares, noise @ weights)
+    _, [cross] = _integrals(shares, noise @ weights[:, None])
     increment = abs(shares.sum() - 1) + np.abs(noise.sum(axis=0) - W).max()
     time_integral = np.abs(first - (W / 2 + H)).max()
     return np.array([increment, time_integral, second @ weights - 1 / 2, cross])

@@ -1,0 +1,64 @@
+"""A Brownian query as one JAX primitive, which lowers to plain JAX code.
+
+Its rule for `vmap` makes the batch one more lane axis. A branch then stays a branch
+when times are batched, and the longest axis can go last, where the compiler vectorises.
+Being opaque until it is lowered, it is also traced once, not once for each pass that
+`diffeqsolve`, `vmap` and `grad` make over a step.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jaxtyping import Array
+
+from .query import Query, Request, answer
+
+_query_p = Primitive("levy_query")
+_query_p.multiple_results = True
+
+
+def ask(request: Request, query: Query) -> Sequence[Array]:
+    """`answer(request, query)`."""
+    leaves, structure = jax.tree.flatten(query)
+    return _query_p.bind(*leaves, request=request, structure=structure)
+
+
+@functools.partial(jax.jit, static_argnames=("request", "structure"))
+def _run(*leaves: Array, request: Request, structure: Any) -> list[Array]:
+    return answer(request, structure.unflatten(leaves))
+
+
+def _shapes(*leaves: Any, request: Request, structure: Any) -> list[Any]:
+    lanes = jnp.broadcast_shapes(*(leaf.shape for leaf in leaves))
+    result = jax.core.ShapedArray(lanes, request.dtype)
+    return [result] * (request.num_values + request.with_swing)
+
+
+def _batch(
+    leaves: Sequence[Any], axes: Sequence[int | None], **parameters: Any
+) -> tuple[Sequence[Array], list[int]]:
+    pairs = list(zip(leaves, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+
+    def moved(to: int) -> list[Array]:
+        return [
+            jnp.expand_dims(x, to) if axis is None else jnp.moveaxis(x, axis, to)
+            for x, axis in pairs
+        ]
+
+    lanes = moved(0)
+    place = lanes[0].ndim - 1 if size >= max(x.shape[-1] for x in lanes) else 0
+    results = _query_p.bind(*moved(place), **parameters)
+    return results, [place] * len(results)
+
+
+_query_p.def_impl(_run)
+_query_p.def_abstract_eval(_shapes)
+batching.primitive_batchers[_query_p] = _batch
+mlir.register_lowering(_query_p, mlir.lower_fun(_run, multiple_results=True))

@@ -1,0 +1,38 @@
+import gc
+
+import hypothesis
+import jax
+import jaxtyping
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=60, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def float32():
+    """JAX's default: x64 off."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def untyped():
+    """Lets a wrong type through to the error that a user would see."""
+    jaxtyping.config.update("jaxtyping_disable", True)
+    yield
+    jaxtyping.config.update("jaxtyping_disable", False)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    # Each compiled kernel holds memory maps, of which a process may have few.
+    yield
+    jax.clear_caches()
+    gc.collect()

@@ -1,0 +1,105 @@
+import diffrax as dfx
+import jax.numpy as jnp
+import lineax as lx
+import pytest
+
+import diffrax_splitting as dsp
+
+from ..helpers import ADDITIVE, ANY_TERMS, KEY, SOLVERS, Wave, final, problem, sde
+
+pytestmark = pytest.mark.quick
+WITH_VARIANTS = (
+    dsp.HighOrderStrang,
+    dsp.ShiftedODE,
+    dsp.ShiftedRalston,
+    dsp.CIRSplitting,
+)
+
+
+@pytest.mark.parametrize("path", [dsp.LevyGrid, dfx.VirtualBrownianTree])
+@pytest.mark.parametrize(
+    "name", [x for x in SOLVERS if x not in ("Strang", "LieTrotter", "ShiftedEuler")]
+)
+def test_a_missing_levy_area(name, path):
+    terms, y0, shape = problem(name)
+    bm = path(0, 1, 0.25, shape, KEY, dfx.BrownianIncrement)
+    needed = "SpaceTimeTimeLevyArea" if name == "SORT" else "SpaceTimeLevyArea"
+    message = f"{name}.*levy_area=BrownianIncrement.*levy_area=diffrax.{needed}"
+    with pytest.raises(ValueError, match=message):
+        final(terms(bm), SOLVERS[name], y0)
+
+
+@pytest.mark.parametrize("solver", WITH_VARIANTS)
+def test_variants(solver):
+    with pytest.raises(ValueError, match="'quartic'.*'linear', 'swing', 'cubic'"):
+        solver("quartic")
+    terms, y0, shape = problem(solver.__name__)
+    bm = dsp.LevyGrid(0, 1, 0.25, shape, KEY, dfx.SpaceTimeLevyArea)
+    with pytest.raises(ValueError, match="levy_area=diffrax.SpaceTimeTimeLevyArea"):
+        final(terms(bm), solver("cubic"), y0)
+
+
+@pytest.mark.parametrize("name", ADDITIVE)
+@pytest.mark.parametrize(
+    "diffusion", [lambda y: y, lambda y: jnp.where(y > 0, 1.0, 2.0), jnp.sign]
+)
+def test_state_dependent_noise_for_an_additive_solver(name, diffusion):
+    terms = sde(lambda t, y, args: -y, lambda t, y, args: diffusion(y))
+    with pytest.raises(ValueError, match="needs additive noise.*HighOrderStrang"):
+        final(terms(Wave.of_shape(())), SOLVERS[name], 1.0)
+
+
+@pytest.mark.parametrize("name", ANY_TERMS)
+@pytest.mark.parametrize("model", ["CIRSplitting", "HestonSplitting"])
+def test_ito_terms_for_a_stratonovich_solver(name, model):
+    terms, y0, shape = problem(model)
+    with pytest.raises(ValueError, match="Itô terms.*to_stratonovich"):
+        final(terms(Wave.of_shape(shape)), SOLVERS[name], y0)
+
+
+@pytest.mark.parametrize(
+    "name, model", [("CIRSplitting", "CIR"), ("HestonSplitting", "Heston")]
+)
+def test_other_terms_for_a_models_solver(name, model):
+    own, y0, shape = problem(name)
+    own = own(Wave.of_shape(shape))
+    extra = dfx.MultiTerm(*own.terms, dfx.ODETerm(lambda t, y, args: y))
+    for terms in (dsp.to_stratonovich(own), extra, own.terms[0]):
+        with pytest.raises(ValueError, match=rf"takes `{model}\(...\).terms\(bm\)`"):
+            final(terms, SOLVERS[name], y0)
+
+
+@pytest.mark.parametrize("name", ANY_TERMS)
+@pytest.mark.parametrize(
+    "diffusion, noise, message",
+    [
+        (jnp.ones(3), (3,), r"of shape \(3,\).*noise of shape \(3,\).*Diagonal"),
+        (jnp.ones((3, 2)), (4,), r"of shape \(3, 2\).*noise of shape \(4,\)"),
+        (jnp.ones(()), (), r"of shape \(\).*state of shape \(3,\)"),
+        (
+            lx.DiagonalLinearOperator(jnp.ones(3)),
+            (),
+            r"shape \(3,\).*noise of shape \(\)",
+        ),
+        (lx.DiagonalLinearOperator(jnp.ones(3)), (1,), r"noise of shape \(1,\)"),
+    ],
+)
+def test_mismatched_shapes_are_never_broadcast(name, diffusion, noise, message):
+    terms = sde(lambda t, y, args: -y, lambda t, y, args: diffusion)
+    with pytest.raises(ValueError, match=message):
+        final(terms(Wave.of_shape(noise)), SOLVERS[name], jnp.ones(3))
+
+
+def test_a_control_that_is_not_brownian():
+    term = dfx.ControlTerm(lambda t, y, args: y, lambda t0, t1: t1**2 - t0**2)
+    with pytest.raises(TypeError, match="must be a Brownian path.*to_ode"):
+        final(term, dsp.Strang(), 1.0)
+
+
+def test_unfit_inner_solvers(untyped):
+    with pytest.raises(TypeError, match="`drift_solver` must be a Diffrax solver"):
+        dsp.Strang(drift_solver="Kvaerno5")
+    with pytest.raises(ValueError, match="converges to the wrong SDE"):
+        dsp.Strang(noise_solver=dfx.Euler())
+    with pytest.raises(ValueError, match="converges to the wrong SDE"):
+        dsp.ShiftedODE(drift_solver=dfx.ImplicitEuler())

@@ -1,0 +1,113 @@
+import diffrax as dfx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import diffrax_splitting as dsp
+
+from ..helpers import KEY, Wave, assert_close, assert_orders, final, sde
+
+GBM = sde(lambda t, y, args: args * t * y, lambda t, y, args: y / 2)
+
+
+def with_flows(bm, drift=True, noise=True):
+    first, second = GBM(bm).terms
+    if drift:
+        first = dsp.with_flow(
+            first, lambda t, y, args, h: y * jnp.exp(args * h * (t + h / 2))
+        )
+    if noise:
+        second = dsp.with_flow(second, lambda t, y, args, w: y * jnp.exp(w / 2))
+    return dfx.MultiTerm(first, second)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("solver", [dsp.HighOrderStrang(), dsp.LieTrotter()])
+def test_exact_flows_solve_commuting_fields_exactly_in_either_direction(solver):
+    bm = dsp.LevyGrid(0, 1, 0.5, (), KEY)
+    growth = jnp.exp(1 + bm.evaluate(0, 1) / 2)
+    solve = jax.jit(
+        lambda t0, t1: final(with_flows(bm), solver, 1.0, (t1 - t0) / 2, t0, t1, 2.0)
+    )
+    assert_close((solve(0.0, 1.0), solve(1.0, 0.0)), (growth, 1 / growth))
+
+
+def test_either_flow_alone_removes_its_share_of_the_error():
+    bm = Wave(jnp.array(8.0))
+    exact = jnp.exp(1 + bm.evaluate(0.0, 1.0) / 2)
+    neither, drift, noise = (
+        jnp.log(final(with_flows(bm, *which), dsp.Strang(), 1.0, args=2.0) / exact)
+        for which in [(False, False), (True, False), (False, True)]
+    )
+    assert min(abs(drift), abs(noise)) > 1e-4
+    assert_close(drift + noise, neither)
+
+
+@pytest.mark.parametrize(
+    "solver", [dfx.EulerHeun(), dfx.SlowRK(), dfx.StratonovichMilstein()]
+)
+def test_diffraxs_solvers_take_terms_with_flows(solver):
+    bm = Wave.of_shape(())
+    assert_close(
+        *(final(terms(bm), solver, 1.0, args=2.0) for terms in (with_flows, GBM))
+    )
+
+
+def test_flows_on_some_of_several_terms_keep_the_order():
+    def terms(bm):
+        decay = dfx.ODETerm(lambda t, y, args: -y)
+        half = dfx.ControlTerm(lambda t, y, args: y / 2, bm)
+        return dfx.MultiTerm(
+            dsp.with_flow(decay, lambda t, y, args, h: y * jnp.exp(-h)),
+            dfx.ODETerm(lambda t, y, args: jnp.cos(y + t)),
+            dsp.with_flow(half, lambda t, y, args, w: y * jnp.exp(w / 2)),
+            half,
+        )
+
+    whole = sde(lambda t, y, args: jnp.cos(y + t) - y, lambda t, y, args: y)
+    study = dsp.convergence_study(
+        terms,
+        {"splitting": dsp.HighOrderStrang()},
+        *(0, 1, 1.0),
+        key=KEY,
+        steps=(32, 64, 128),
+        reference=lambda bm, dt: final(whole(bm), dfx.SlowRK(), 1.0, dt),
+    )
+    assert_orders(study, {"splitting": 1.5})
+
+
+def test_a_stiff_solver_for_the_drift():
+    bm = dsp.LevyGrid(0, 1, 0.1, (), KEY)
+
+    def solve(level, **inner):
+        terms = sde(lambda t, y, args: 1e4 * (level - y), lambda t, y, args: y / 10)(bm)
+        return final(terms, dsp.HighOrderStrang("linear", **inner), 1.0, 0.1)
+
+    assert not abs(solve(2.0)) < 1e10
+    value, gradient = jax.value_and_grad(solve)(2.0, drift_solver=dfx.Kvaerno3())
+    assert_close((value, gradient), (2.0, 1.0), 0.01)
+
+
+def test_an_inner_solver_that_fails_is_reported():
+    terms = sde(lambda t, y, args: y**2, lambda t, y, args: 0.0)(Wave.of_shape(()))
+    solver = dsp.Strang(drift_solver=dfx.ImplicitEuler())
+    solution = dfx.diffeqsolve(terms, solver, 0, 1, 1, 10.0, throw=False)
+    assert solution.result != dfx.RESULTS.successful
+
+
+def test_malformed_flows(untyped):
+    bm = Wave.of_shape(())
+    drift, _ = GBM(bm).terms
+    for flow in (3.0, lambda y, h: y):
+        with pytest.raises(TypeError, match=r"flow\(t, y, args, control\)"):
+            dsp.with_flow(drift, flow)
+    with pytest.raises(
+        TypeError, match="one `ODETerm` or `ControlTerm`; got a MultiTerm"
+    ):
+        dsp.with_flow(GBM(bm), lambda t, y, args, h: y)
+    for flow in (lambda t, y, args, h: np.ones(2), lambda t, y, args, h: None):
+        with pytest.raises(
+            ValueError, match=r"flow returned shape .* state of shape \(\)"
+        ):
+            final(dsp.with_flow(drift, flow), dsp.Strang(), 1.0, args=1.0)

@@ -1,0 +1,136 @@
+import codecs
+
+import calibrate_cir
+import cir
+import funnel
+import heston_option
+import jax
+import labelled_csv
+import logistic_regression
+import neural_sde
+import numpy as np
+import pytest
+import scipy.special
+
+from .helpers import KEY
+
+
+@pytest.fixture(autouse=True)
+def _as_a_user_runs_them(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def numbers_after(name, output):
+    [line] = [line for line in output.splitlines() if line.startswith(name)]
+    return [float(word) for word in line.removeprefix(name).split()]
+
+
+def test_the_main_example(tmp_path, capsys):
+    cir.main(num_paths=200)
+    lines = [line for line in capsys.readouterr().out.splitlines() if " error " in line]
+    errors = [float(line.split(" error ")[1].split()[0]) for line in lines[-3:]]
+    assert lines[-1].startswith("SlowRK") and errors[1] < errors[0] < errors[2]
+    assert (tmp_path / "output/cir_convergence.png").stat().st_size > 10_000
+
+
+def test_the_neural_sde_learns(float32):
+    before, after = neural_sde.main(iterations=150, batch_size=128)
+    assert after < before / 100
+
+
+def test_calibration_recovers_the_parameters(float32):
+    fitted = calibrate_cir.main(iterations=300, batch_size=1024)
+    np.testing.assert_allclose(fitted, calibrate_cir.TRUTH, rtol=0.1)
+
+
+def test_the_heston_example(capsys):
+    heston_option.main(num_paths=20_000)
+    mean, error, exact = numbers_after("price", capsys.readouterr().out)
+    assert exact == 9.1933 and abs(mean - exact) < 4.5 * error
+
+
+def test_adaptive_steps_win_in_the_funnels_neck(capsys):
+    funnel.main(num_paths=60)
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[2:-1]]
+    adaptive, fixed = rows[-2:]
+    assert abs(int(adaptive[0]) - int(fixed[0])) <= 1
+    assert float(adaptive[4]) < float(fixed[4]) / 10
+
+
+def test_the_posterior_of_a_csv_matches_quadrature(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=40)
+    labels = rng.uniform(size=40) < scipy.special.expit(0.5 + x)
+    np.savetxt(
+        "data.csv", np.c_[3 * x + 7, labels], delimiter=",", header="x,y", comments=""
+    )
+    logistic_regression.main(["data.csv", "--duration", "100"])
+
+    grid = np.stack(np.meshgrid(*[np.linspace(-4, 6, 300)] * 2), -1).reshape(-1, 2)
+    logits = grid @ np.stack([np.ones(40), (x - x.mean()) / x.std(ddof=1)])
+    log_density = scipy.special.log_expit(logits * (2 * labels - 1)).sum(1)
+    density = scipy.special.softmax(log_density - 0.05 * (grid**2).sum(1))
+    output = capsys.readouterr().out
+    for name, values in zip(("intercept", "x "), grid.T, strict=True):
+        mean, deviation, error = numbers_after(name, output)
+        assert abs(mean - density @ values) < 5 * error
+        assert (
+            abs(deviation / np.sqrt(np.cov(values, aweights=density, ddof=0)) - 1) < 0.05
+        )
+
+
+def test_the_default_data_is_classified_well():
+    _, rows = logistic_regression.design(logistic_regression.default_table())
+    draws = logistic_regression.sample(rows, KEY, chains=2, duration=20)
+    assert np.mean(rows @ draws.mean(axis=(0, 1)) > 0) > 0.97
+
+
+PLAIN = "y,size,âge\n1,1.5,30\n0,-2.25,41\n1,1e3,7\n"
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        PLAIN.encode(),
+        codecs.BOM_UTF8 + PLAIN.encode(),
+        PLAIN.replace(",", "\t").encode("utf-16"),
+        PLAIN.encode("cp1252"),
+        PLAIN.replace(",", ";").replace(".", ",").encode(),
+        PLAIN.replace("\n", "\r\n\r\n,,\r\n").encode(),
+        PLAIN.replace("\n0,", "\n-1,").replace("\n1,", "\n+1,").encode(),
+        PLAIN.replace(",", " , ").encode(),
+        PLAIN.partition("\n")[2].encode(),
+        b'a,b,Label\n"1,5",30,1\n"-2,25",41,0\n1000,7,1\n',
+    ],
+)
+def test_files_as_people_save_them(tmp_path, data):
+    (tmp_path / "table.csv").write_bytes(data)
+    table = labelled_csv.read(tmp_path / "table.csv")
+    assert table.features.tolist() == [[1.5, 30], [-2.25, 41], [1000, 7]]
+    assert table.labels.tolist() == [1, -1, 1]
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        (None, "cannot open it"),
+        ("", "fewer than two rows"),
+        ("PK\0\0", "not plain text"),
+        ("My data\ny,a\n1,2\n0,3\n", "line 2 has 2 cells, but line 1 has 1"),
+        ("y,a\n1,2\n0,\n", "line 3 has '' in 'a'"),
+        ("y,a\n1,2\n0,NA\n", "line 3 has 'NA' in 'a'"),
+        ("1,NA\n0,3\n1,4\n", "line 1 holds both names and numbers"),
+        ("y,a\n1,2\n2,3\n", "must be 0 and 1, or -1 and 1; found 1, 2"),
+        ("y;a\n1;1.234\n0;999\n", "'1.234' on line 2.*--decimal"),
+        ("y;a\n1;1.5\n0;2,5\n", "line 2 has '1.5'"),
+        ("y a\n1 2\n0 3\n", "one column"),
+        (",y,a\n0,1,2\n1,0,3\n", "no name"),
+    ],
+)
+def test_a_bad_file_names_its_cause(tmp_path, text, message):
+    if text is not None:
+        (tmp_path / "table.csv").write_text(text)
+    with pytest.raises(SystemExit, match=f"Cannot read table.csv: .*{message}"):
+        logistic_regression.main(["table.csv"])
