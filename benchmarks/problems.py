@@ -40,12 +40,15 @@ class Problem:
 
         return final_state
 
-    def batch(self, solver: dfx.AbstractSolver, noise: Noise, steps: int) -> Callable:
-        """Keys to final states, with Diffrax's default arguments."""
+    def single(self, solver: dfx.AbstractSolver, noise: Noise, steps: int) -> Callable:
+        """A key to a final state, with Diffrax's default arguments."""
         dt, limit = self.t1 / steps, max(4096, steps + 1)
-        return jax.vmap(
-            lambda key: self.solve(solver, noise(self, dt, key), dt, max_steps=limit).ys
+        return lambda key: (
+            self.solve(solver, noise(self, dt, key), dt, max_steps=limit).ys
         )
+
+    def batch(self, solver: dfx.AbstractSolver, noise: Noise, steps: int) -> Callable:
+        return jax.vmap(self.single(solver, noise, steps))
 
     def study(self, solvers: dict, **options: Any) -> dsp.ConvergenceStudy:
         return dsp.convergence_study(
@@ -111,3 +114,11 @@ def langevin(grad_f: Callable, x0: Any, t1: float, gamma: float = 2.0) -> Proble
 
 def keys(num_paths: int) -> Array:
     return jr.split(jr.key(0), num_paths)
+
+
+def synthetic_rows() -> np.ndarray:
+    """A logistic regression the size of German credit: 1000 rows times their labels."""
+    rng = np.random.default_rng(0)
+    features = np.c_[np.ones(1000), rng.normal(size=(1000, 48))]
+    logits = features @ rng.normal(scale=0.3, size=49)
+    return np.sign(logits + rng.logistic(size=1000))[:, None] * features

@@ -1,9 +1,17 @@
 import gc
+import os
 
 import hypothesis
 import jax
 import jaxtyping
 import pytest
+
+# The suite's time is nearly all compilation, which these flags halve. Set XLA_FLAGS to
+# an empty string to test the code that users get by default.
+_FLAGS = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version__.startswith("0.10."):
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")

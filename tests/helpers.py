@@ -109,10 +109,13 @@ def problem(name, p=1.0):
             (2,),
         )
 
-    def diffusion(t, y, args):
-        return p * (1 + t / 2) if name in ADDITIVE else p * (1 + jnp.cos(y + t) / 2)
+    def drift(t, y, args):
+        return p * (jnp.sin(y) - y / 2 + t / 2)
 
-    return sde(lambda t, y, args: p * jnp.sin(y + t), diffusion), 1.0, ()
+    def diffusion(t, y, args):
+        return p * (1 + t / 4) * (1 if name in ADDITIVE else 1 + jnp.cos(y) / 2)
+
+    return sde(drift, diffusion), 1.0, ()
 
 
 class Wave(dfx.AbstractBrownianPath):

@@ -13,16 +13,16 @@ from .._types import Tree
 class LevyAreaWithSwing(dfx.AbstractSpaceTimeTimeLevyArea):
     """All that a splitting path may read of the Brownian motion over one interval.
 
-    Each field has the PyTree structure of the noise. Over a length $h$, the values
-    $W$, $H$ and $K$ are independent. The swing is independent of $W$ and $H$.
+    Each field has the PyTree structure of the noise. Over a length h, the values
+    W, H and K are independent. The swing is independent of W and H.
     The notation is that of Foster, dos Reis and Strange (arXiv:2210.17543).
 
     Attributes:
-        dt: The length $h$.
-        W: The increment, of variance $h$.
-        H: The space-time Lévy area, of variance $h/12$.
-        K: The space-time-time Lévy area, of variance $h/720$.
-        n: The swing, ±1: the sign of the first half's $H$ minus the second half's.
+        dt: The length h.
+        W: The increment, of variance h.
+        H: The space-time Lévy area, of variance h/12.
+        K: The space-time-time Lévy area, of variance h/720.
+        n: The swing, ±1: the sign of the first half's H minus the second half's.
     """
 
     dt: Tree

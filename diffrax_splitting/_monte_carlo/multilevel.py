@@ -179,7 +179,7 @@ def multilevel_monte_carlo(
         dt = jnp.asarray((t1 - t0) / (coarsest_steps * 2**level))
         return _Correction(payoff, t0, t1, shape, dt, jnp.asarray(level > 0))
 
-    def fill(level: int, moments: Moments, wanted: float) -> Moments:
+    def fill(level: int, moments: Moments, wanted: float | int) -> Moments:
         missing = min(wanted, max_paths) - int(moments.seen)
         if missing <= 0:
             return moments

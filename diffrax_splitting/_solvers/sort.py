@@ -8,7 +8,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
 from .. import paths
@@ -31,24 +31,12 @@ def _terms(equation: Equation) -> list:
 
 def _parameter(term: dfx.AbstractTerm, name: str, x: Tree) -> list[Array]:
     """`gamma` or `u` for each leaf of `x`. A scalar stays one, to keep it cheap."""
-    value = getattr(term, name)
-    error = ValueError(
-        f"{_LABELS[name]} must be a scalar or have one entry for each coordinate; got "
-        f"shape {checks.shapes(value)} for a position of shape {checks.shapes(x)}. For "
-        "a dense friction matrix, write the SDE's own terms and use `ShiftedRalston`."
-    )
 
-    def fit(entries: Scalar | Array, leaf: Array) -> Array:
-        shape = jnp.shape(entries)
-        sizes = zip(shape[::-1], leaf.shape[::-1], strict=False)
-        if len(shape) > leaf.ndim or any(m not in (1, n) for m, n in sizes):
-            raise error
+    def fit(entries: ArrayLike, leaf: Array) -> Array:
+        jnp.broadcast_to(entries, leaf.shape)  # Refuses a dense matrix.
         return lax.broadcast_to_rank(jnp.asarray(entries, leaf.dtype), leaf.ndim)
 
-    try:
-        value = jax.tree.broadcast(value, x)
-    except ValueError:
-        raise error from None
+    value = jax.tree.broadcast(getattr(term, name), x)
     return jax.tree.leaves(jax.tree.map(fit, value, x))
 
 

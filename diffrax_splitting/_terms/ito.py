@@ -23,6 +23,8 @@ from .wrappers import partial_vf_prod, unwrap
 Product = Callable[[Tree, Tree], Tree]
 
 _COLUMNS_AT_ONCE = 64
+# Up to this size, a JVP for each column costs no more than testing for a short cut.
+_SMALL = 4
 # Distinct signed powers of two: scaling by one commutes with rounding.
 _MARKS = np.outer([1, -1], 2.0 ** np.arange(-8, 8)).ravel()
 
@@ -71,7 +73,13 @@ def _sum_over_diagonal(outer: Product, inner: Product, y: Tree, zeros: Tree) -> 
     total = _along(outer, inner, y, ones, ones)
     plain = ravel_pytree(total)[0]
 
-    coupled = jnp.array(False)
+    # A coupling whose weight is zero, as in a new network, still has a gradient. The
+    # marks cannot see it, but it carries a NaN from one half of the state to the other.
+    half = np.random.default_rng(0).permutation(flat.size) % 2 == 0
+    state, unravel_state = ravel_pytree(y)
+    poison = unravel_state(jnp.where(half, jnp.nan, jnp.zeros_like(state)))
+    spread = jax.jvp(lambda y: outer(y, ones), (y,), (poison,))[1]
+    coupled = jnp.any(jnp.isnan(ravel_pytree(spread)[0]) & ~half)
     for place in range(math.ceil(math.log(flat.size, _MARKS.size))):
         digits = np.arange(flat.size) // _MARKS.size**place % _MARKS.size
         marks = jnp.asarray(_MARKS[digits], flat.dtype)
@@ -110,7 +118,7 @@ class _ItoCorrection(eqx.Module):
                 if shared is False:
                     continue
                 zeros = zero_noise(outer)
-                diagonal = sum(x.size for x in jax.tree.leaves(zeros)) > 1 and all(
+                diagonal = sum(x.size for x in jax.tree.leaves(zeros)) > _SMALL and all(
                     _is_diagonal(term, t, y, args) for term in (outer, inner)
                 )
                 add_up = _sum_over_diagonal if diagonal else _sum_over_columns
@@ -161,7 +169,7 @@ def to_stratonovich(terms: dfx.AbstractTerm) -> dfx.AbstractTerm:
 
     Each drift evaluation gains one JVP of the diffusion for each of the d noise
     coordinates. For a diagonal Lineax operator whose entry i depends on yᵢ alone, it
-    gains at most four up to d = 32,768, so the cost is O(d). The new drift holds a
+    gains at most five up to d = 32,768, so the cost is O(d). The new drift holds a
     derivative of the diffusion, so gradients through it need a twice-differentiable
     diffusion.
 

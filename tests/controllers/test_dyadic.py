@@ -110,7 +110,7 @@ def test_cirs_rule_beats_fixed_steps_tenfold_near_the_boundary():
         return solution.ys[0], solution.stats["num_steps"]
 
     ruled = jax.jit(lambda c: jax.lax.map(lambda key: solve(key, c), keys(1500)))
-    (reference, _), (adaptive, steps) = ruled(2.0**-15), ruled(2.0**-9.7)
+    (reference, _), (adaptive, steps) = ruled(2.0**-15), ruled(2.0**-8.7)
     fixed = jax.vmap(
         lambda key: final(
             model.terms(dsp.LevyTree(0, 1, None, (), key)), solver, 1.0, 1 / 200

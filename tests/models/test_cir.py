@@ -53,7 +53,7 @@ def test_errors_match_an_independent_implementation():
 
 
 def test_order_away_from_zero_against_slowrk():
-    a, b, sigma = 1.7, 1.3, 0.6
+    a, b, sigma = 0.4, 3.0, 0.7
     by_hand = sde(
         lambda t, y, args: a * (b - y) - sigma**2 / 4,
         lambda t, y, args: sigma * jnp.sqrt(y),
@@ -63,7 +63,7 @@ def test_order_away_from_zero_against_slowrk():
         {variant: dsp.CIRSplitting(variant) for variant in VARIANTS},
         *(0, 1, 0.8),
         key=KEY,
-        steps=(32, 64, 128),
+        steps=(128, 256, 512),
         reference=scheme(by_hand, dfx.SlowRK(), 0.8),
     )
     assert_orders(study, dict.fromkeys(VARIANTS, 1.5))

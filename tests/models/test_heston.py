@@ -144,7 +144,7 @@ def test_bad_parameters(name, value):
 
 
 def test_bad_solves():
-    model, solver = dsp.Heston(0.1, 0.1, 3.0, 0.9), dsp.HestonSplitting()
+    model, solver = dsp.Heston(10, 1, 3, 0.9), dsp.HestonSplitting()
     terms = model.terms(Wave.of_shape((2,)))
 
     def solve(price, variance, dt, t0, t1):

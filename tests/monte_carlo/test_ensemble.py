@@ -95,7 +95,7 @@ def test_non_finite_samples_are_counted_and_reported(drop):
         return jnp.log(2 + jr.normal(key))
 
     values = all_samples(logarithm, 1000)
-    bad = np.isnan(values).sum()
+    bad = int(np.isnan(values).sum())
     with pytest.warns(RuntimeWarning, match=f"{bad} of 1000 samples are not finite"):
         estimate = dsp.monte_carlo(
             logarithm, KEY, 1000, batch_size=300, drop_nonfinite=drop

@@ -163,15 +163,9 @@ def test_there_and_back_returns_to_the_start(name):
 
 
 @pytest.mark.parametrize("name", MAIN)
-@pytest.mark.parametrize("path", ["tree", "unsafe"])
-def test_on_diffraxs_paths_the_law_is_that_on_ours(name, path):
+def test_on_diffraxs_paths_the_law_is_that_on_ours(name):
     terms, y0, shape = problem(name)
     area = dfx.SpaceTimeTimeLevyArea if name == "SORT" else dfx.SpaceTimeLevyArea
-
-    def theirs(key):
-        if path == "tree":
-            return dfx.VirtualBrownianTree(0, 1, 1 / 16, shape, key, area)
-        return dfx.UnsafeBrownianPath(shape, key, area)
 
     def moments(make):
         def solve(key):
@@ -183,9 +177,10 @@ def test_on_diffraxs_paths_the_law_is_that_on_ours(name, path):
 
         return np.asarray(jax.vmap(solve)(keys(10_000)))
 
-    assert_mean(
-        moments(theirs) - moments(lambda key: dsp.LevyGrid(0, 1, 1 / 8, shape, key)), 0
-    )
+    ours = moments(lambda key: dsp.LevyGrid(0, 1, 1 / 8, shape, key))
+    tree = moments(lambda key: dfx.VirtualBrownianTree(0, 1, 1 / 16, shape, key, area))
+    assert_mean(tree - ours, 0)
+    assert_mean(moments(lambda key: dfx.UnsafeBrownianPath(shape, key, area)) - ours, 0)
 
 
 def test_the_swing_from_two_halves_is_the_paths_own():

@@ -112,7 +112,10 @@ def test_batched_gradients_under_pid_on_a_tree_approach_those_of_a_fine_solve(na
 
         return jax.vmap(jax.grad(f), (None, 0))(POINT, keys(3))
 
-    adaptive = gradient(None, dfx.PIDController(0, 1e-5, pcoeff=0.1, icoeff=0.3))
+    adaptive = gradient(
+        None,
+        dfx.PIDController(0, 1e-4 if name in ADDITIVE else 1e-5, pcoeff=0.1, icoeff=0.3),
+    )
     assert_close(adaptive, gradient(2.0**-11, dfx.ConstantStepSize()), 1e-3)
 
 

@@ -135,12 +135,12 @@ def mismatched(gammas, us, grad_f=gradient, shape=(2,)):
         ),
         (mismatched((-1.0, -1.0), (1, 1)), "friction `gamma`.*not negative"),
         (mismatched((1, 1), (1.0, 2.0)), "`u` must be the same"),
-        (mismatched((np.eye(2),) * 2, (1, 1)), r"friction `gamma`.*\(2, 2\).*dense"),
+        (mismatched((np.eye(2),) * 2, (1, 1)), "shapes of the arguments `gamma`"),
         (mismatched((1, 1), (1, 1), shape=()), r"shape \(\(2,\), \(2,\)\).*shape \(\)"),
         (mismatched((1, 1), (1, 1), lambda x, args: x.sum()), "`grad_f` must return"),
     ],
 )
 def test_errors(terms, message):
     y0 = 1.0 if isinstance(terms.terms[0], dfx.ODETerm) else (jnp.ones(2), jnp.ones(2))
-    with pytest.raises(RUNTIME_ERROR, match=message):
+    with pytest.raises((*RUNTIME_ERROR, RuntimeError), match=message):
         final(terms, dsp.SORT(), y0)

@@ -52,7 +52,9 @@ def test_every_general_solver_on_time_dependent_scalar_noise():
     solvers |= {f"shifted {v}": dsp.ShiftedODE(v) for v in ("linear", "swing")}
     del solvers["HighOrderStrang"]
     terms, y0, _ = problem("HighOrderStrang")
-    assert_orders(study(terms, solvers, y0, dfx.SlowRK()), declared(solvers))
+    # With longer steps, terms of order 2 still show in the most accurate variants.
+    result = study(terms, solvers, y0, dfx.SlowRK(), steps=(128, 256, 512))
+    assert_orders(result, declared(solvers))
 
 
 def test_the_remaining_paths_and_a_users_own():

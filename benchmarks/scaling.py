@@ -1,0 +1,35 @@
+"""Time at ten times the paths, the steps and the dimension; and memory."""
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+
+import diffrax_splitting as dsp
+
+from .problems import Problem, keys, our_grid, sde
+from .timing import compiled, print_header, print_row, race, ratio
+
+TERMS = sde(
+    lambda t, y, args: jnp.sin(y) - y / 2,
+    lambda t, y, args: lx.DiagonalLinearOperator(1 + jnp.cos(y) / 2),
+)
+
+
+def run() -> None:
+    sizes = {
+        "1000 paths, 100 steps, 10 dimensions": (1000, 100, 10),
+        "10 times the paths": (10_000, 100, 10),
+        "10 times the steps": (1000, 1000, 10),
+        "10 times the dimension": (1000, 100, 100),
+    }
+    entries, memory = [], []
+    for paths, steps, size in sizes.values():
+        problem = Problem(TERMS, jnp.ones(size), shape=(size,))
+        batch = problem.batch(dsp.HighOrderStrang(), our_grid, steps)
+        entries.append(compiled(batch, keys(paths)))
+        analysis = jax.jit(batch).lower(keys(paths)).compile().memory_analysis()
+        memory.append(analysis.temp_size_in_bytes)
+    race(*entries)
+    print_header("`HighOrderStrang`, diagonal noise", "time", "working memory")
+    for name, entry, size in zip(sizes, entries, memory, strict=True):
+        print_row(name, ratio(entry, entries[0]), f"{size / 1e6:.2f} MB")

@@ -1,0 +1,52 @@
+site_name: diffrax-splitting
+site_description: High order splitting methods for SDEs, and fast Brownian paths, for Diffrax.
+
+theme:
+  name: material
+  font: false
+  features:
+    - content.code.copy
+    - navigation.sections
+
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            show_source: false
+            merge_init_into_class: true
+            separate_signature: true
+            filters: ["!^_"]
+
+validation:
+  anchors: warn
+  omitted_files: warn
+
+nav:
+  - Getting started: index.md
+  - Using it:
+      - Choosing a solver: solvers.md
+      - Brownian paths: brownian.md
+      - Adaptive steps: adaptive.md
+      - Gradients: gradients.md
+      - CIR and Heston: models.md
+      - Monte Carlo: monte-carlo.md
+      - Your own path or flow: custom.md
+  - Reference:
+      - Mathematics: mathematics.md
+      - Limits: limits.md
+      - Benchmarks: benchmarks.md
+      - API: api.md
+      - Architecture: architecture.md
