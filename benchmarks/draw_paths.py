@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from matplotlib.figure import Figure
-from output import save
 
 import diffrax_splitting as dsp
+from output import save
 
 
 def main() -> None:

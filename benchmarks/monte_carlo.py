@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import QuantLib as ql
-from heston_option import MARKET, STEPS_A_YEAR, discounted_call, exact_call
 from jaxtyping import Array
 
 import diffrax_splitting as dsp
+from heston_option import MARKET, STEPS_A_YEAR, discounted_call, exact_call
 
 from . import problems
 from .timing import print_header, print_machine, print_row

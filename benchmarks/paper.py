@@ -7,13 +7,13 @@ from pathlib import Path
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
-import labelled_csv
 import numpy as np
-from logistic_regression import design, gradient
 from matplotlib.figure import Figure
-from output import save
 
 import diffrax_splitting as dsp
+import labelled_csv
+from logistic_regression import design, gradient
+from output import save
 
 from . import comparison_schemes as others
 from . import problems

@@ -24,7 +24,11 @@ class Problem:
     shape: tuple[int, ...] = ()
 
     def solve(
-        self, solver: dfx.AbstractSolver, bm: dfx.AbstractBrownianPath, dt: Any, **options
+        self,
+        solver: dfx.AbstractSolver,
+        bm: dfx.AbstractBrownianPath,
+        dt: Any,
+        **options: Any,
     ) -> dfx.Solution:
         if isinstance(bm, dfx.UnsafeBrownianPath):
             options["adjoint"] = dfx.ForwardMode()

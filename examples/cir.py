@@ -8,9 +8,9 @@ import jax
 import jax.random as jr
 from jaxtyping import Array
 from matplotlib.figure import Figure
-from output import save
 
 import diffrax_splitting as dsp
+from output import save
 
 MODEL = dsp.CIR(a=1.0, b=1.0, sigma=1.0)
 STEPS = (8, 16, 32, 64, 128)

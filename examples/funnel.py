@@ -12,9 +12,9 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array
 from matplotlib.figure import Figure
-from output import save
 
 import diffrax_splitting as dsp
+from output import save
 
 SIZE, HORIZON = 10, 4.0
 

@@ -112,7 +112,7 @@ def _label_column(names: list[str], label: str | None) -> int:
 
 
 def read(path: Path, label: str | None = None, decimal: str | None = None) -> Table:
-    """The label is the column named `label`, else one with a usual name, else the first."""
+    """Labels are in the column `label`, else one with a usual name, else the first."""
     rows, delimiter = _rows(_text(path))
     names, rows = _header(rows)
     if len(names) < 2:
@@ -126,7 +126,7 @@ def read(path: Path, label: str | None = None, decimal: str | None = None) -> Ta
         line, row = rows[i]
         raise BadTable(
             f"line {line} has {row[j]!r} in {names[j]!r}; expected a finite number with "
-            f"the decimal mark {mark!r}. Mend the cell or remove the row."
+            f"the decimal mark {mark!r}. Mend the cell, or remove its row or column."
         )
     column = _label_column(names, label)
     labels = values[:, column]

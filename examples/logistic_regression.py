@@ -13,13 +13,13 @@ import diffrax as dfx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-import labelled_csv
 import numpy as np
 from jaxtyping import Array
 from matplotlib.figure import Figure
-from output import save
 
 import diffrax_splitting as dsp
+import labelled_csv
+from output import save
 
 PRIOR_PRECISION = 0.1
 FRICTION = 2.0

@@ -12,10 +12,10 @@ import numpy as np
 import optax
 from jaxtyping import Array
 from matplotlib.figure import Figure
-from output import save
 from tqdm import trange
 
 import diffrax_splitting as dsp
+from output import save
 
 DT, STEPS = 0.25, 12
 TIMES = DT * np.arange(STEPS + 1)

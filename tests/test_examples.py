@@ -1,16 +1,17 @@
 import codecs
 
+import jax
+import numpy as np
+import pytest
+import scipy.special
+
 import calibrate_cir
 import cir
 import funnel
 import heston_option
-import jax
 import labelled_csv
 import logistic_regression
 import neural_sde
-import numpy as np
-import pytest
-import scipy.special
 
 from .helpers import KEY
 

@@ -95,7 +95,7 @@ class _Ends(NamedTuple):
     """Where the ends lie in nodes of one length, on a first axis: start, then end."""
 
     inward: Array  # 1 at the start and -1 at the end
-    index: Array
+    node: Array  # its index
     outside: Array  # the fraction of the node that is beyond the end
     inside: Array  # the rest, which is accurate even when it is tiny
 

@@ -212,7 +212,7 @@ class LevyGrid(AbstractLevyPath):
     t1: Scalar
     dt: Scalar
     shape: Tree = eqx.field(static=True)
-    levy_area: LevyArea = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+    levy_area: LevyArea = eqx.field(static=True)
     seed: tuple[Array, Array]
 
     def __init__(
@@ -269,7 +269,7 @@ class LevyTree(AbstractLevyPath):
     t1: Scalar
     tol: Scalar | None
     shape: Tree = eqx.field(static=True)
-    levy_area: LevyArea = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+    levy_area: LevyArea = eqx.field(static=True)
     seed: tuple[Array, Array]
 
     def __init__(

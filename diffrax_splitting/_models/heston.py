@@ -193,8 +193,8 @@ class HestonSplitting(AbstractModelSplitting):
             (variance >= 0, "The variance in `y0` must be at least 0; got less, or NaN."),
             (
                 equation.direction * (t1 - t0) >= 0,
-                "`HestonSplitting` solves forwards in time; got `t1 < t0`. For a backward "
-                "solve give `to_stratonovich(terms)` to `HighOrderStrang`.",
+                "`HestonSplitting` solves forwards in time; got `t1 < t0`. To solve "
+                "backwards, give `to_stratonovich(terms)` to `HighOrderStrang`.",
             ),
         )
 

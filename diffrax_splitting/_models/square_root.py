@@ -49,7 +49,7 @@ def revert(y: Array, a: Array, inflow: Array, duration: ArrayLike) -> Array:
 def area(y: Array, a: Array, inflow: Array, duration: ArrayLike) -> Array:
     """∫y dt along that flow."""
     z = a * duration
-    return duration * (y * phi(1, z) + inflow * duration * phi(2, z))
+    return (y * phi(1, z) + inflow * duration * phi(2, z)) * duration
 
 
 def diffuse(y: Array, sigma: Array, noise: Array) -> Array:

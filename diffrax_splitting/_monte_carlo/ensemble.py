@@ -37,7 +37,7 @@ class Estimate(eqx.Module):
 
 
 def _is_done(target_error: Array, moments: Moments) -> Array:
-    return (moments.count >= _LEAST_TO_STOP) & meets(moments, target_error)
+    return (moments.kept >= _LEAST_TO_STOP) & meets(moments, target_error)
 
 
 def _report(moments: Moments, dropped: bool, target_error: Scalar | None) -> None:
@@ -129,7 +129,7 @@ def monte_carlo(
     if not checks.is_traced(moments):
         _report(moments, drop_nonfinite, target_error)
     mean = jax.tree.map(
-        lambda x, lost: jnp.where(moments.count > 0, x + lost, jnp.nan),
+        lambda x, lost: jnp.where(moments.kept > 0, x + lost, jnp.nan),
         moments.mean,
         moments.lost,
     )

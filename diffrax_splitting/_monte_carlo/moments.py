@@ -26,17 +26,17 @@ class Moments(NamedTuple):
 
     seen: Array
     nonfinite: Array
-    count: Array  # those seen, less any that were dropped
+    kept: Array  # those seen, less any that were dropped
     mean: Tree
     lost: Tree  # what rounding took from `mean`, to be given back (Kahan)
     squares: Tree  # Σ |x - mean|²
 
     def variance(self) -> Tree:
-        return jax.tree.map(lambda x: x / (self.count.astype(x.dtype) - 1), self.squares)
+        return jax.tree.map(lambda x: x / (self.kept.astype(x.dtype) - 1), self.squares)
 
     def standard_error(self) -> Tree:
         return jax.tree.map(
-            lambda x: jnp.sqrt(x / self.count.astype(x.dtype)), self.variance()
+            lambda x: jnp.sqrt(x / self.kept.astype(x.dtype)), self.variance()
         )
 
 
@@ -83,15 +83,15 @@ def _square(x: Array) -> Array:
 @jax.numpy_dtype_promotion("standard")
 def _merge(old: Moments, new: Moments) -> Moments:
     """Chan, Golub and LeVeque's update, which never forms a raw sum of squares."""
-    count = old.count + new.count
+    count = old.kept + new.kept
 
     def merge(mean: Array, lost: Array, squares: Array, *others: Array) -> tuple:
         other_mean, other_lost, other_squares = others
-        weight = new.count.astype(squares.dtype) / jnp.maximum(count, 1)
+        weight = new.kept.astype(squares.dtype) / jnp.maximum(count, 1)
         gap = (other_mean - mean) + (other_lost - lost)
         change = weight * gap + lost
         moved = mean + change
-        between = old.count.astype(squares.dtype) * weight * _square(gap)
+        between = old.kept.astype(squares.dtype) * weight * _square(gap)
         return moved, change - (moved - mean), squares + other_squares + between
 
     merged = jax.tree.map(merge, *old[3:], *new[3:])

@@ -1,7 +1,7 @@
 """One step of an ODE method across a piece, on which r runs from 0 to 1."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
@@ -55,7 +55,7 @@ def cross(method: Method, slope: Slope, y: Tree) -> Crossing:
     return Crossing(add(y, 1, total), subtract(total, first))
 
 
-def _standalone(solver: dfx.AbstractSolver, eps: float) -> dfx.AbstractSolver:
+def _standalone(solver: Any, eps: float) -> dfx.AbstractSolver:
     """Fills in the settings that `diffeqsolve` and its adjoint would."""
     if isinstance(solver, dfx.AbstractRungeKutta) and solver.scan_kind is None:
         # The one kind of loop that both modes of autodiff can pass through.

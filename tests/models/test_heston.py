@@ -3,9 +3,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from heston_option import MARKET, discounted_call, exact_call
 
 import diffrax_splitting as dsp
+from heston_option import MARKET, discounted_call, exact_call
 
 from ..helpers import (
     KEY,
