@@ -9,10 +9,10 @@ example: $(VENV)/.examples
 	$(BIN)/python examples/cir.py
 
 test: $(VENV)/.tests
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 quick-test: $(VENV)/.tests
-	$(BIN)/python -m pytest -n 2 -m quick
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m quick
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

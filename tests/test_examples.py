@@ -46,10 +46,13 @@ def test_calibration_recovers_the_parameters(float32):
     np.testing.assert_allclose(fitted, calibrate_cir.TRUTH, rtol=0.1)
 
 
-def test_the_heston_example(capsys):
-    heston_option.main(num_paths=20_000)
-    mean, error, exact = numbers_after("price", capsys.readouterr().out)
-    assert exact == 9.1933 and abs(mean - exact) < 4.5 * error
+def test_the_heston_price_and_greeks_match_the_closed_form(capsys):
+    heston_option.main(num_paths=100_000)
+    output = capsys.readouterr().out
+    assert numbers_after("price", output)[2] == 9.1933
+    for name in ["price", *(f"d/d {name}" for name in heston_option.MARKET)]:
+        mean, error, exact = numbers_after(name, output)
+        assert abs(mean - exact) < 4.5 * error
 
 
 def test_adaptive_steps_win_in_the_funnels_neck(capsys):

@@ -214,7 +214,7 @@ class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
         y0: Tree,
         state: Array,
         made_jump: Flag,
-    ) -> tuple[Array, Array, Array, dfx.RESULTS]:
+    ) -> tuple[Array, Array, Array, None]:
         drift, process = self._process(equation, y0)
         inflow = process.stratonovich_inflow()
         stratonovich = equation.replacing(drift, _Reversion(process.a, inflow))
@@ -236,4 +236,4 @@ class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
 
         beyond = eqxi.unvmap_any(jnp.any(process.beyond()))
         y1, error = lax.cond(beyond, mend_near_zero, lambda: (y1, y1 - rough))
-        return y1 + state, error, state, dfx.RESULTS.successful
+        return y1 + state, error, state, None

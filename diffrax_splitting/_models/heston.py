@@ -206,7 +206,7 @@ class HestonSplitting(AbstractModelSplitting):
         y0: Tree,
         state: Array,
         made_jump: Flag,
-    ) -> tuple[Tree, None, Array, dfx.RESULTS]:
+    ) -> tuple[Tree, None, Array, None]:
         price, v = unpack(y0, _STATE)
         fields = self._fields(equation, (_Drift, _Diffusion), "Heston")
         [inc] = self._increments(equation, paths.HS1, t0, t1).values()
@@ -230,4 +230,4 @@ class HestonSplitting(AbstractModelSplitting):
             "have an infinite mean. Use a smaller `dt0`.",
         )
         price = price * jnp.exp(drift.mu * h + step.exponent + own)
-        return pack(y0, price, step.variance + state), None, state, dfx.RESULTS.successful
+        return pack(y0, price, step.variance + state), None, state, None

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import diffrax as dfx
 import jax
+from jax import lax
 
 from .._paths.outline import outline
 from .._terms.equation import Equation
@@ -54,6 +55,25 @@ def wrong_terms_error(
     )
 
 
+def _reproducibly(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Calls `function` so that it rounds alike wherever it is compiled.
+
+    The default adjoint recomputes steps from checkpoints. Under `PIDController`, one
+    ulp in an error estimate moves the next time, the noise magnifies that, and the
+    recomputed steps no longer meet the checkpoints: the gradient is silently wrong. So
+    barriers keep the code around a step out of its fusions, and `checkpoint` keeps out
+    the values that autodiff would save.
+    """
+
+    def fence(tree: Any) -> Any:
+        return jax.tree.map(
+            lambda x: lax.optimization_barrier(x) if isinstance(x, jax.Array) else x, tree
+        )
+
+    arguments = fence(arguments)
+    return fence(jax.checkpoint(lambda: function(*arguments), prevent_cse=False)())  # pyright: ignore[reportPrivateImportUsage]
+
+
 class AbstractSplitting(dfx.AbstractSolver[Any]):
     """Any solver of this package."""
 
@@ -80,8 +100,9 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
         y0: Tree,
         state: Any,
         made_jump: Flag,
-    ) -> tuple[Tree, Tree, Any, dfx.RESULTS]:
-        """The new state, an error estimate or `None`, the solver state, the result."""
+    ) -> tuple[Tree, Tree, Any, dfx.RESULTS | None]:
+        """The new state, an error estimate, the solver state and the result. Any but the
+        first may be `None`, which as a result means that nothing can fail."""
 
     def _equation(
         self, terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args
@@ -108,11 +129,14 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
         solver_state: Any,
         made_jump: Flag,
     ) -> StepResult:
-        # Checked here too, since a resumed solve skips `init`.
-        equation = self._equation(terms, t0, y0, args)
-        y1, error, state, result = self._step(
-            equation, t0, t1, y0, solver_state, made_jump
-        )
+        def take_step(terms: Any, t0: Scalar, t1: Scalar, y0: Tree, args: Args) -> tuple:
+            # Checked here too, since a resumed solve skips `init`.
+            equation = self._equation(terms, t0, y0, args)
+            return self._step(equation, t0, t1, y0, solver_state, made_jump)
+
+        y1, error, state, result = _reproducibly(take_step, terms, t0, t1, y0, args)
+        if result is None:
+            result = dfx.RESULTS.successful
         return y1, error, {"y0": y0, "y1": y1}, state, result
 
     def func(self, terms: dfx.AbstractTerm, t0: Scalar, y0: Tree, args: Args) -> Tree:
@@ -169,7 +193,7 @@ class AbstractPathSplitting(AbstractStratonovichSplitting):
         y0: Tree,
         state: None,
         made_jump: Flag,
-    ) -> tuple[Tree, Tree, None, dfx.RESULTS]:
+    ) -> tuple[Tree, Tree, None, dfx.RESULTS | None]:
         path, methods = self._path(equation), self._methods(equation)
         increments = self._increments(equation, path, t0, t1)
         crossings = walk(equation, methods, path, increments, t0, t1, y0)

@@ -113,13 +113,15 @@ def walk(
     return crossings
 
 
-def outcome(crossings: Sequence[Crossing], error: Tree) -> tuple[Tree, dfx.RESULTS]:
-    """The first failure of an inner solver, and an error estimate that reflects it."""
+def outcome(
+    crossings: Sequence[Crossing], error: Tree
+) -> tuple[Tree, dfx.RESULTS | None]:
+    """An error estimate that reflects any failure of an inner solver, and the first."""
     results = [crossing.result for crossing in crossings if crossing.result is not None]
-    first = dfx.RESULTS.successful
-    for result in reversed(results):
+    if not results:
+        return error, None
+    first = results[-1]
+    for result in reversed(results[:-1]):
         first = dfx.RESULTS.where(dfx.is_successful(result), first, result)
-    if results:
-        failed = ~jnp.asarray(dfx.is_successful(first))
-        error = jax.tree.map(lambda x: jnp.where(failed, jnp.inf, x), error)
-    return error, first
+    failed = ~jnp.asarray(dfx.is_successful(first))
+    return jax.tree.map(lambda x: jnp.where(failed, jnp.inf, x), error), first

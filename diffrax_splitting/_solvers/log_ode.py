@@ -34,7 +34,7 @@ class StrangLogODE(AbstractStratonovichSplitting):
         y0: Tree,
         state: None,
         made_jump: Flag,
-    ) -> tuple[Tree, None, None, dfx.RESULTS]:
+    ) -> tuple[Tree, None, None, None]:
         increments = equation.increments(t0, t1, {"W", "H"}, "`StrangLogODE`")
         W = {i: inc.W for i, inc in increments.items()}
         H = {i: inc.H for i, inc in increments.items()}
@@ -53,4 +53,4 @@ class StrangLogODE(AbstractStratonovichSplitting):
         if increments:
             y = cross(RK4, slope, y).y
         y = cross_piece(equation, Methods(), middle, h / 2, {}, y).y
-        return y, None, None, dfx.RESULTS.successful
+        return y, None, None, None

@@ -141,7 +141,7 @@ class SORT(AbstractSplitting, dfx.AbstractStratonovichSolver, dfx.AbstractAdapti
         y0: Tree,
         state: Tree,
         made_jump: Flag,
-    ) -> tuple[Tree, Tree, Tree, dfx.RESULTS]:
+    ) -> tuple[Tree, Tree, Tree, None]:
         x0, v0 = y0
         leaves = self._leaves(equation, t0, t1, x0, v0)
 
@@ -161,7 +161,7 @@ class SORT(AbstractSplitting, dfx.AbstractStratonovichSolver, dfx.AbstractAdapti
             each(_Leaf.position_error, first, middle),
             each(_Leaf.velocity_error, first, middle, last),
         )
-        return (x1, v1), error, last, dfx.RESULTS.successful
+        return (x1, v1), error, last, None
 
     def _leaves(
         self, equation: Equation, t0: Scalar, t1: Scalar, x0: Tree, v0: Tree

@@ -39,7 +39,7 @@ def size(tree):
 @pytest.mark.parametrize("name", [*MAIN, "ShiftedODE"])
 def test_error_order_is_how_the_estimate_scales(name):
     (terms, y0, shape), solver = problem(name), SOLVERS[name]
-    y0, hs = jax.tree.map(jnp.asarray, y0), 2.0 ** -np.array([8, 10, 12])
+    y0, hs = jax.tree.map(jnp.asarray, y0), 2.0 ** -np.array([12, 14, 16])
 
     def estimate(key, h):
         sde = terms(dsp.LevyGrid(0, 1, h, shape, key))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import diffrax_splitting as dsp
-from heston_option import MARKET, discounted_call, exact_call
+from heston_option import MARKET, exact_call
 
 from ..helpers import (
     KEY,
@@ -111,14 +111,6 @@ def test_it_solves_the_same_sde_as_euler_at_strong_order_one_half():
         refinement=256,
     )
     assert_orders(study, {"splitting": 0.5})
-
-
-def test_greeks_match_those_of_the_closed_form():
-    greeks = jax.vmap(lambda key: jax.grad(discounted_call)(MARKET, 100.0, 1.0, key))
-    with jax.numpy_dtype_promotion("standard"):
-        exact = jax.grad(exact_call)(MARKET, 100.0, 1.0)
-    for name, samples in jax.jit(greeks)(keys(100_000)).items():
-        assert_mean(samples, exact[name])
 
 
 def test_edges_have_finite_gradients():

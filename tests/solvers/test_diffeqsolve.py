@@ -39,7 +39,7 @@ def at(ys, index):
 
 
 @pytest.mark.quick
-@EACH
+@FAMILIES
 def test_float32_with_x64_off_agrees_with_float64(name):
     def solve():
         terms, y0, shape = problem(name)

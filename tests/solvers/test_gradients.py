@@ -101,22 +101,23 @@ def test_gradients_match_finite_differences(name, adjoint, adaptive):
     assert_close(both(POINT)[0], central_differences(lambda p: both(p)[1]), 1e-7)
 
 
-@pytest.mark.parametrize("name", ["ShiftedRalston", "SORT", "CIRSplitting"])
-def test_batched_gradients_under_pid_on_a_tree_approach_those_of_a_fine_solve(name):
-    def gradient(dt, controller):
+@pytest.mark.quick
+@pytest.mark.parametrize("name", MAIN)
+def test_checkpointed_gradients_under_pid_approach_those_of_a_fine_solve(name):
+    """PID's steps are chaotic in the rounding, so finite differences cannot serve. If
+    recomputed steps differ by one ulp, these gradients are off by 0.02 or more."""
+    tolerance = 5e-5 if name in ADDITIVE else 3e-6
+
+    def gradient(derivative, dt, **options):
         def f(p, key):
-            bm = dsp.LevyTree(0, 1, None, (), key)
-            terms, y0, args = parametrised(name, p, bm)
-            options = {"stepsize_controller": controller, "args": args}
-            return loss(final(terms, SOLVERS[name], y0, dt, **options))
+            terms, y0, args = parametrised(name, p, dsp.LevyTree(0, 1, None, (), key))
+            return loss(final(terms, SOLVERS[name], y0, dt, args=args, **options))
 
-        return jax.vmap(jax.grad(f), (None, 0))(POINT, keys(3))
+        return jax.vmap(derivative(f), (None, 0))(POINT, keys(4))
 
-    adaptive = gradient(
-        None,
-        dfx.PIDController(0, 1e-4 if name in ADDITIVE else 1e-5, pcoeff=0.1, icoeff=0.3),
-    )
-    assert_close(adaptive, gradient(2.0**-11, dfx.ConstantStepSize()), 1e-3)
+    pid = dfx.PIDController(tolerance, tolerance, pcoeff=0.1, icoeff=0.3)
+    fine = gradient(jax.jacfwd, 2.0**-13, adjoint=dfx.ForwardMode(), max_steps=None)
+    assert_close(gradient(jax.grad, None, stepsize_controller=pid), fine, 1e-3)
 
 
 def batched_gradients(name, solver, adjoint, derivative):

@@ -24,7 +24,6 @@ from ..helpers import (
     final,
     keys,
     problem,
-    scheme,
     sde,
     slope,
 )
@@ -164,19 +163,20 @@ def test_nonlinear_errors_match_an_independent_implementation():
 def test_backwards_in_time_at_full_order():
     terms, y0, _ = problem("HighOrderStrang")
     solvers = HIGH_ORDER_STRANG | {"log": dsp.StrangLogODE(), "strang": dsp.Strang()}
-    # The forward solve is Diffrax's, and each backward solve must undo it.
-    forward = scheme(terms, dfx.SlowRK(), y0)
+    dts = 1 / np.array([16, 32, 128])
 
-    def back(solver):
-        return lambda bm, dt: final(
-            terms(bm), solver, forward(bm, 1 / 512), -dt, t0=1.0, t1=0.0
-        )
+    def misses(key):
+        # The forward solve is Diffrax's, and each backward solve must undo it.
+        equation = terms(dsp.LevyGrid(0, 1, 1 / 128, (), key))
+        y1 = final(equation, dfx.SlowRK(), y0, 1 / 2048)
 
-    schemes = {name: back(solver) for name, solver in solvers.items()}
-    result = study(
-        terms, schemes, y0, lambda bm, dt: y0, steps=(8, 16, 64), num_paths=400
-    )
-    assert_orders(result, declared(solvers))
+        def back(dt):
+            return [final(equation, x, y1, -dt, 1.0, 0.0) - y0 for x in solvers.values()]
+
+        return jax.lax.map(back, dts)
+
+    errors = np.sqrt(np.mean(np.square(jax.jit(jax.vmap(misses))(keys(400))), axis=1))
+    assert np.all(abs(slope(dts, errors.T) - list(declared(solvers).values())) < 0.15)
 
 
 def test_orders_in_float32(float32):
