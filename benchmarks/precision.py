@@ -1,8 +1,9 @@
 """Races to a strong error of 1e-4, and their work-precision plots."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax as dfx
 import jax
@@ -69,7 +70,6 @@ def oscillator(ax: Axes) -> Iterator[Race]:
         "`ShiftedRalston`": Method(dsp.ShiftedRalston(), our_grid),
         "`ShARK`, tree": Method(dfx.ShARK(), diffrax_tree()),
         "`SRA1`, tree": Method(dfx.SRA1(), diffrax_tree()),
-        "`SPaRK`, tree": Method(dfx.SPaRK(), diffrax_tree()),
         "`ShARK`, unsafe path": Method(dfx.ShARK(), unsafe_path()),
     }
     (name, ours), *peers = fixed_steps(problems.OSCILLATOR, methods, ax).items()
@@ -91,80 +91,50 @@ def nonlinear(ax: Axes) -> Iterator[Race]:
     yield Race(f"non-linear SDE to 1e-4, {name}", ours, peers)
 
 
-class Tunable(NamedTuple):
-    """A method for CIR whose `setting`, or cost, buys accuracy."""
-
-    solver: dfx.AbstractSolver
-    controller: Callable[[Array], dfx.AbstractStepSizeController]
-    settings: list[float]
-    levy_area: type = dfx.SpaceTimeLevyArea
-
-
 def adaptive_cir(ax: Axes) -> Iterator[Race]:
-    """Errors are measured on our tree, and times on each method's own."""
-    paths, problem, model = 1000, problems.cir(1.5), dsp.CIR(1.0, 1.0, 1.5)
+    """The peer is the fastest of Diffrax's that we found: `SlowRK` with fixed steps and
+    `SPaRK` with PID are slower. Both sides have one smallest step. Errors are measured
+    on our tree, where a reference exists, and times on each side's own."""
+    paths, dtmin, problem = keys(1000), 2.0**-16, problems.cir(1.5)
 
-    def rule(c: Array) -> dsp.RuleController:
-        return dsp.RuleController(model.step_rule(c))
+    def ours(key: Array, c: Array, variant: str = "linear", dtmin: Any = dtmin) -> Array:
+        controller = dsp.RuleController(dsp.CIR(1, 1, 1.5).step_rule(c), dtmin=dtmin)
+        bm, solver = dsp.LevyTree(0.0, 1.0, None, (), key), dsp.CIRSplitting(variant)
+        options = {"stepsize_controller": controller, "max_steps": None}
+        return problem.solve(solver, bm, None, **options).ys[0]
 
-    def pid(atol: Array) -> dfx.PIDController:
-        return dfx.PIDController(0, atol, pcoeff=0.1, icoeff=0.3, dtmin=2.0**-16)
+    def peer(key: Array, atol: Array, on_our_tree: bool = False) -> Array:
+        area = dfx.SpaceTimeLevyArea
+        if on_our_tree:
+            bm = dsp.LevyTree(0.0, 1.0, None, (), key, area)
+        else:
+            bm = dfx.VirtualBrownianTree(0.0, 1.0, dtmin / 2, (), key, area)
+        pid = dfx.PIDController(0, atol, pcoeff=0.1, icoeff=0.3, dtmin=dtmin)
+        options = {"stepsize_controller": pid, "max_steps": None}
+        solver = dfx.HalfSolver(dfx.SlowRK())
+        return problems.stratonovich(problem).solve(solver, bm, None, **options).ys[0]
 
-    def fixed(dt: Array) -> dfx.ConstantStepSize:
-        return dfx.ConstantStepSize()
+    reference = jax.lax.map(lambda key: ours(key, 3e-5, "cubic", None), paths)
 
-    methods = {
-        "`CIRSplitting` with its rule": Tunable(
-            dsp.CIRSplitting(), rule, [1e-2, 3e-3, 1e-3]
-        ),
-        "`SlowRK`, fixed steps": Tunable(dfx.SlowRK(), fixed, [2**-9, 2**-11, 2**-13]),
-        "`HalfSolver(SlowRK())`, PID": Tunable(
-            dfx.HalfSolver(dfx.SlowRK()), pid, [1e-4, 2e-5, 4e-6]
-        ),
-        "`SPaRK`, PID": Tunable(dfx.SPaRK(), pid, [3e-3, 1e-3, 3e-4]),
-    }
+    def tuned(name: str, timed: Callable, measured: Callable, settings: list) -> Entry:
+        batch = jax.jit(lambda x: jax.lax.map(lambda key: measured(key, x), paths))
+        errors = np.array(
+            [jnp.sqrt(jnp.mean((batch(x) - reference) ** 2)) for x in settings]
+        )
+        needed = to_target(np.array(settings), errors)
+        rough, entry = (
+            compiled(jax.vmap(timed, (0, None)), paths, x) for x in (settings[0], needed)
+        )
+        race(rough, entry, rounds=1)
+        ax.plot([rough.median, entry.median], [errors[0], TARGET], "o-", label=name)
+        return entry
 
-    def batch(method: Tunable, own_tree: bool) -> Callable:
-        ours = isinstance(method.solver, dsp.CIRSplitting)
-        is_fixed = method.controller is fixed
-
-        def solve(key: Array, setting: Array) -> Array:
-            bm = dsp.LevyTree(0.0, 1.0, None, (), key)
-            if not ours:
-                tol = (setting if is_fixed else 2.0**-16) / 2
-                if own_tree:
-                    bm = dfx.VirtualBrownianTree(0.0, 1.0, tol, (), key, method.levy_area)
-                else:
-                    bm = dsp.LevyTree(0.0, 1.0, None, (), key, method.levy_area)
-            options = {
-                "stepsize_controller": method.controller(setting),
-                "max_steps": None,
-            }
-            equation = problem if ours else problems.stratonovich(problem)
-            return equation.solve(
-                method.solver, bm, setting if is_fixed else None, **options
-            ).ys[0]
-
-        return jax.vmap(solve, (0, None))
-
-    finest = Tunable(dsp.CIRSplitting("cubic"), rule, [])
-    reference = jax.jit(batch(finest, False))(keys(paths), 1e-4)
-    entries = {}
-    for label, method in methods.items():
-        solve, settings = jax.jit(batch(method, False)), np.array(method.settings)
-        gaps = [solve(keys(paths), setting) - reference for setting in settings]
-        errors = np.sqrt(np.mean(np.square(gaps), axis=1))
-        needed = to_target(settings, errors)
-        run = compiled(batch(method, True), keys(paths), jnp.asarray(needed))
-        race(run, rounds=1)
-        entries[f"{label}, {needed:.1e}"] = run
-        print(label, errors, needed, run.median, flush=True)
-        ax.plot([run.median], [TARGET], marker="o", label=label.replace("`", ""))
-    (name, ours), *peers = entries.items()
+    mine = tuned("CIRSplitting, rule", ours, ours, [2e-2, 6e-3, 2e-3])
+    on_ours = functools.partial(peer, on_our_tree=True)
+    theirs = tuned("HalfSolver(SlowRK), PID", peer, on_ours, [1e-4, 1e-5, 3e-6])
     ax.set_title("CIR, σ = 1.5 (1000 paths)")
-    yield Race(
-        f"CIR at σ = 1.5 to 1e-4, {name}", ours, [(*peer, "100×") for peer in peers]
-    )
+    peers = [("`HalfSolver(SlowRK())`, PID, tree", theirs, "100×")]
+    yield Race("adaptive CIR to 1e-4, 1000 paths", mine, peers)
 
 
 RACES: dict[str, Callable[[Axes], Iterator[Race]]] = {

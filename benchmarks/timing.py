@@ -11,6 +11,8 @@ import diffrax as dfx
 import jax
 import numpy as np
 
+_LONG = 10.0  # seconds
+
 
 @dataclasses.dataclass
 class Entry:
@@ -19,6 +21,10 @@ class Entry:
     run: Callable[[], float | None]
     compile_seconds: float = float("nan")
     seconds: list[float] = dataclasses.field(default_factory=list)
+
+    def once(self) -> float:
+        start = time.perf_counter()
+        return self.run() or time.perf_counter() - start
 
     @property
     def median(self) -> float:
@@ -38,17 +44,23 @@ def compiled(function: Callable, *arguments: Any) -> Entry:
 
 
 def race(*entries: Entry, rounds: int = 5) -> None:
-    """One warm-up each, then `rounds` turns. A turn repeats short work for 0.2 s."""
+    """Gives each entry `rounds` turns in all. A turn repeats short work for 0.2 s.
+
+    A first run is a warm-up unless it is so long that warming up cannot matter. Such
+    work gets two turns at most.
+    """
     for entry in entries:
-        entry.run()
-        entry.seconds.clear()
-    for _ in range(rounds):
+        if not entry.seconds and (taken := entry.once()) > _LONG:
+            entry.seconds.append(taken)
+    if any(seconds > _LONG for entry in entries for seconds in entry.seconds):
+        rounds = min(rounds, 2)
+    for turn in range(rounds):
         for entry in entries:
-            turn: list[float] = []
-            while sum(turn) < 0.2:
-                start = time.perf_counter()
-                turn.append(entry.run() or time.perf_counter() - start)
-            entry.seconds.append(float(np.median(turn)))
+            times: list[float] = []
+            while len(entry.seconds) <= turn and sum(times) < 0.2:
+                times.append(entry.once())
+            if times:
+                entry.seconds.append(float(np.median(times)))
 
 
 def ratio(slow: Entry, fast: Entry) -> str:

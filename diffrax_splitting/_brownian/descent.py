@@ -53,11 +53,17 @@ class Source(NamedTuple):
         level = (info.maxexp - 1 - exponent).astype(jnp.uint32)
         index = index.astype(integer)
         address = level << _LEVEL_SHIFT | (index >> 31 >> 1).astype(jnp.uint32)
-        rank = max(self.coordinate.ndim, address.ndim)
+        index = index.astype(jnp.uint32)
+        # Threads share out the outermost axis, and two ends divide better than three
+        # draws. So the draws go inside any axes that the lanes lack.
+        rank = self.coordinate.ndim
+        axis = max(address.ndim - rank, 0)
+        if axis:
+            address, index = jnp.expand_dims(address, axis), jnp.expand_dims(index, axis)
         draw = lax.broadcasted_iota(jnp.uint32, (len(draws),) + (1,) * rank, 0)
         lane = self.coordinate | (draw + draws.start) << COORDINATE_BITS
-        key = (self.seed[0] ^ address, self.seed[1])
-        return normal(key, (index.astype(jnp.uint32), lane), dtype)
+        values = normal((self.seed[0] ^ address, self.seed[1]), (index, lane), dtype)
+        return jnp.moveaxis(values, axis, 0)
 
     def cell(self, index: Array, num_values: int, dtype: DTypeLike) -> Array:
         """A cell's first `num_values` of W, H and K, each scaled to variance 1."""
