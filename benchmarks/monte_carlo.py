@@ -6,6 +6,7 @@ Run with `python -m benchmarks.monte_carlo`.
 import argparse
 import resource
 import time
+import warnings
 from collections.abc import Callable
 
 import diffrax as dfx
@@ -111,6 +112,16 @@ def heston() -> None:
             )
 
 
+def variance_rate(payoff: Callable) -> float:
+    """Over levels of 64 to 256 steps, which a target out of reach forces it to draw."""
+    options = {"coarsest_steps": 32, "max_levels": 4, "max_paths": 16_384}
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        result = dsp.multilevel_monte_carlo(
+            payoff, jr.key(0), 1e-9, t0=0, t1=1, **options
+        )
+    return np.log2(result.level_variances[1] / result.level_variances[3]) / 2
+
+
 def multilevel() -> None:
     """E sin(y) at time 1, for the Itô SDE with the non-linear problem's fields."""
     ito, stratonovich = problems.NONLINEAR, problems.stratonovich(problems.NONLINEAR)
@@ -132,7 +143,7 @@ def multilevel() -> None:
         start = time.perf_counter()
         result = dsp.multilevel_monte_carlo(payoff, jr.key(0), 1e-4, **options)
         seconds = time.perf_counter() - start
-        rate = np.log2(result.level_variances[-3] / result.level_variances[-1]) / 2
+        rate = variance_rate(payoff)
         cells = (result.steps[-1], f"h^{rate:.1f}", f"{result.level_costs.sum():.1e}")
         print_row(name, f"{result.mean:.5f}", *cells, f"{seconds:.0f} s")
 

@@ -92,8 +92,8 @@ def nonlinear(ax: Axes) -> Iterator[Race]:
 
 
 def adaptive_cir(ax: Axes) -> Iterator[Race]:
-    """The peer is the fastest of Diffrax's that we found: `SlowRK` with fixed steps and
-    `SPaRK` with PID are slower. Both sides have one smallest step. Errors are measured
+    """The peer is the fastest of Diffrax's that we found: `SlowRK` with fixed steps takes
+    twice as long. Both sides have one smallest step. Errors are measured
     on our tree, where a reference exists, and times on each side's own."""
     paths, dtmin, problem = keys(1000), 2.0**-16, problems.cir(1.5)
 

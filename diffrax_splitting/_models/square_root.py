@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike
 
@@ -19,7 +20,8 @@ class SquareRoot(NamedTuple):
     def stratonovich_inflow(self) -> Array:
         inflow = self.inflow - self.sigma**2 / 4
         # On the boundary σ² = 4ab, rounding alone must not make it negative.
-        return jnp.where(self.beyond() | (inflow >= 0), inflow, 0)
+        rounding = jnp.where(self.beyond() | (inflow >= 0), 0, inflow)
+        return inflow - lax.stop_gradient(rounding)
 
     def beyond(self) -> Array:
         """Whether σ² > 4ab, where the drift's flow can cross zero."""
