@@ -21,6 +21,8 @@ plugins:
       handlers:
         python:
           options:
+            # Equinox generates some constructors, so they are not in the source.
+            force_inspection: true
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false
