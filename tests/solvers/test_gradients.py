@@ -106,7 +106,7 @@ def test_gradients_match_finite_differences(name, adjoint, adaptive):
 def test_checkpointed_gradients_under_pid_approach_those_of_a_fine_solve(name):
     """PID's steps are chaotic in the rounding, so finite differences cannot serve. If
     recomputed steps differ by one ulp, these gradients are off by 0.02 or more."""
-    tolerance = 5e-5 if name in ADDITIVE else 3e-6
+    tolerance = 5e-5 if name == "ShiftedRalston" else 2e-6
 
     def gradient(derivative, dt, **options):
         def f(p, key):
@@ -117,7 +117,9 @@ def test_checkpointed_gradients_under_pid_approach_those_of_a_fine_solve(name):
 
     pid = dfx.PIDController(tolerance, tolerance, pcoeff=0.1, icoeff=0.3)
     fine = gradient(jax.jacfwd, 2.0**-13, adjoint=dfx.ForwardMode(), max_steps=None)
-    assert_close(gradient(jax.grad, None, stepsize_controller=pid), fine, 1e-3)
+    assert_close(
+        gradient(jax.grad, None, stepsize_controller=pid, max_steps=2**13), fine, 1e-3
+    )
 
 
 def batched_gradients(name, solver, adjoint, derivative):
