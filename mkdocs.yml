@@ -8,6 +8,9 @@ theme:
     - content.code.copy
     - navigation.sections
 
+extra_css:
+  - tables.css
+
 markdown_extensions:
   - admonition
   - pymdownx.highlight
