@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from diffrax_splitting._terms.wrappers import is_adjoint, is_inside_backsolve, unwrap
+from diffrax_splitting._terms.wrappers import diffeqsolve_argument, is_adjoint, unwrap
 
 pytestmark = pytest.mark.quick
 
@@ -20,7 +20,8 @@ def what_a_solver_sees(run):
         def init(self, terms, t0, t1, y0, args):
             parts = list(unwrap(terms))
             kinds = [type(term) for term, _ in parts]
-            record = (kinds, is_adjoint(terms), is_inside_backsolve())
+            backsolve = isinstance(diffeqsolve_argument("adjoint"), dfx.BacksolveAdjoint)
+            record = (kinds, is_adjoint(terms), backsolve)
             jax.debug.callback(lambda x: seen.append((*record, int(x))), parts[0][1])
 
     run(Spy())
@@ -49,3 +50,19 @@ def test_the_adjoint_system_is_recognised():
     assert sorted(what_a_solver_sees(run), key=lambda x: x[1]) == expected, (
         "AdjointTerm or diffeqsolve has changed"
     )
+
+
+def test_a_solver_can_look_at_the_terms_before_diffrax_evaluates_them():
+    events = []
+
+    class Spy(dfx.Euler):
+        @property
+        def term_compatible_contr_kwargs(self):
+            events.append([diffeqsolve_argument(name) for name in ("terms", "y0")])
+            return {}
+
+    term = dfx.ODETerm(lambda t, y, args: events.append("evaluated") or y)
+    jax.eval_shape(lambda: dfx.diffeqsolve(term, Spy(), 0, 1, 1, jnp.ones(3)).ys)
+    terms, y0 = events[0]
+    assert terms == term and y0.shape == (3,), "diffeqsolve has changed"
+    assert "evaluated" in events

@@ -117,11 +117,11 @@ class DyadicController(dfx.AbstractAdaptiveStepSizeController[Lattice, Any]):
             allowed = self.atol + self.rtol * jnp.maximum(abs(before), abs(after))
             return jnp.where(error == 0, 0, abs(error) / allowed)
 
-        lattice = controller_state
+        lattice, again = controller_state.covering(t0, t1, self.dtmin, self.dtmax)
         values = lax.stop_gradient((y0, y1_candidate, y_error))
         error = jnp.asarray(self.norm(jax.tree.map(scaled, *values)))
         smallest = t1 - t0 < 1.5 * lattice.step(lattice.finest)
-        keep = (error < 1) | smallest
+        keep = ((error < 1) | smallest) & ~again
         # A solution that has blown up would otherwise crawl on at the smallest step.
         result = dfx.RESULTS.where(
             smallest & ~jnp.isfinite(error),
@@ -129,13 +129,14 @@ class DyadicController(dfx.AbstractAdaptiveStepSizeController[Lattice, Any]):
             dfx.RESULTS.successful,
         )
         change = jnp.where(error * 2.0**error_order < _SAFETY, -1, 0)
+        change = jnp.where(keep, change, jnp.where(again, 0, 1))
         start = jnp.where(keep, t1, t0)
-        end, lattice = lattice.advance(start, lattice.level + jnp.where(keep, change, 1))
+        end, lattice = lattice.advance(start, lattice.level + change)
         return keep, start, end, False, lattice, result
 
 
 class RuleController(dfx.AbstractStepSizeController[Lattice, Any]):
-    """Takes the longest dyadic step that a rule of the state allows. None is rejected.
+    """Takes the longest dyadic step that a rule of the state allows.
 
     The steps are those of `DyadicController`, so each is one node of a `LevyTree`. The
     rule sees only the past, so any solver keeps its calculus and needs no error
@@ -210,6 +211,9 @@ class RuleController(dfx.AbstractStepSizeController[Lattice, Any]):
         error_order: Scalar | None,
         controller_state: Lattice,
     ) -> Decision:
-        level = self._level(controller_state, t1, y1_candidate, args)
-        end, lattice = controller_state.advance(t1, level)
-        return True, t1, end, False, lattice, dfx.RESULTS.successful
+        lattice, again = controller_state.covering(t0, t1, self.dtmin, self.dtmax)
+        start, y = jax.tree.map(
+            lambda a, b: jnp.where(again, a, b), (t0, y0), (t1, y1_candidate)
+        )
+        end, lattice = lattice.advance(start, self._level(lattice, start, y, args))
+        return ~again, start, end, False, lattice, dfx.RESULTS.successful

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 from .. import _checks as checks
 from .._solvers.base import AbstractSplitting, backsolve_error, wrong_terms_error
 from .._terms.equation import Equation
-from .._terms.wrappers import is_inside_backsolve
+from .._terms.wrappers import diffeqsolve_argument
 from .._types import Tree
 
 
@@ -107,7 +107,7 @@ class AbstractModelSplitting(AbstractSplitting, dfx.AbstractItoSolver):
         return fields
 
     def _checked_zero(self, like: Array, *conditions: tuple[Any, str]) -> Array:
-        if is_inside_backsolve():
+        if isinstance(diffeqsolve_argument("adjoint"), dfx.BacksolveAdjoint):
             raise backsolve_error(self)
         zero = jnp.zeros((), like.dtype)
         for holds, message in conditions:

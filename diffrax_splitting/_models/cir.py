@@ -166,6 +166,7 @@ class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
     order 2 at least, and strong order 1.5 away from zero, less for paths that come near.
     For σ² > 4ab, a step that starts near zero instead draws from a law with the exact
     mean and variance (Andersen's QE scheme), so only weak convergence holds.
+    Backwards in time it always follows the flows.
 
     Args:
         variant: As for `HighOrderStrang`. With "linear", the mean and variance of a step
@@ -195,16 +196,8 @@ class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
         return drift, SquareRoot(*(_fit(value, y) for value in values))
 
     def _init(self, equation: Equation, t0: Scalar, t1: Scalar, y0: Tree) -> Array:
-        _, process = self._process(equation, y0)
-        return self._checked_zero(
-            y0,
-            (y0 >= 0, "`y0` must be at least 0 for `CIR`; got a negative value or NaN."),
-            (
-                (equation.direction * (t1 - t0) >= 0) | ~process.beyond(),
-                "`CIRSplitting` can solve backwards in time only if sigma**2 <= 4 * a * "
-                "b; got a larger `sigma` and `t1 < t0`. Solve forwards.",
-            ),
-        )
+        message = "`y0` must be at least 0 for `CIR`; got a negative value or NaN."
+        return self._checked_zero(y0, (y0 >= 0, message))
 
     def _step(
         self,
@@ -228,7 +221,7 @@ class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
         def mend_near_zero() -> tuple[Array, Array]:
             [inc] = increments.values()
             h, W = cast((t1 - t0, inc.W), y0)
-            near = process.near_zero(y0, h)
+            near = process.near_zero(y0, equation.direction * h)
             matched = MatchedLaw.of_step(process, y0, h, near).sample(standardised(W, h))
             # Rejecting by the noise would bias a weak scheme, so this estimate, the
             # drift that no flow can follow, ignores it.

@@ -116,18 +116,16 @@ class _VarianceStep(NamedTuple):
     has_mean: Array
 
 
-def _split(
-    process: SquareRoot, rho: Array, v: Array, h: Array, noises: list[Array]
-) -> _VarianceStep:
-    """Walks HS1, on which the drift and the noise take turns."""
-    a, inflow, sigma = process.a, process.stratonovich_inflow(), process.sigma
-    shares = outline(paths.HS1).shares
+def _log_mean(process: SquareRoot, rho: Array, v: Array, h: Array) -> tuple[Array, Array]:
+    """log E exp(exponent) for a walk along HS1 from `v`, and whether that is finite.
 
-    # The two noises are independent, of variance h / 2, and the exponent is quadratic
-    # in each. So its log-mean is offset + slope * v, built up from the last piece.
+    The two noises are independent, of variance h / 2, and the exponent is quadratic in
+    each. So its log-mean is offset + slope * v, built up from the last piece.
+    """
+    a, inflow, sigma = process.a, process.stratonovich_inflow(), process.sigma
     offset = slope = zero = jnp.zeros_like(h)
     has_mean = jnp.array(True)
-    for share in reversed(shares):
+    for share in reversed(outline(paths.HS1).shares):
         if share:
             tau, one = share * h, zero + 1
             gained = inflow * revert(zero, a, one, tau)
@@ -139,16 +137,26 @@ def _split(
             has_mean &= room > 0
             room = jnp.where(room > 0, room, 1)
             offset, slope = offset - jnp.log(room) / 2, slope + linear**2 * h / 4 / room
+    return offset + slope * v, has_mean
 
-    integral, exponent = jnp.zeros_like(v), -(offset + slope * v)
-    for share, noise in zip(shares, noises, strict=True):
+
+def _split(
+    process: SquareRoot, rho: Array, v0: Array, h: Array, noises: list[Array]
+) -> _VarianceStep:
+    """Walks HS1, on which the drift and the noise take turns. With a negative `h` it
+    undoes the forward step that ends at `v0`."""
+    a, inflow, sigma = process.a, process.stratonovich_inflow(), process.sigma
+    v, integral, exponent = v0, jnp.zeros_like(v0), jnp.zeros_like(v0)
+    for share, noise in zip(outline(paths.HS1).shares, noises, strict=True):
         if share:
             integral += area(v, a, inflow, share * h)
             v = revert(v, a, inflow, share * h)
         else:
             exponent += rho * noise * (root(v) + sigma / 4 * noise)
             v = diffuse(v, sigma, noise)
-    return _VarianceStep(v, integral, exponent - rho**2 / 2 * integral, has_mean)
+    log_mean, has_mean = _log_mean(process, rho, jnp.where(h < 0, v, v0), abs(h))
+    exponent -= rho**2 / 2 * integral + jnp.sign(h) * log_mean
+    return _VarianceStep(v, integral, exponent, has_mean)
 
 
 def _match(
@@ -173,7 +181,7 @@ class HestonSplitting(AbstractModelSplitting):
     `CIRSplitting("linear")` (Foster, dos Reis and Strange, arXiv:2210.17543), and the log
     price follows from it. The weak order is 2 for σ² ≤ 4κθ; beyond that, steps near zero
     are Andersen's QE with his martingale correction. The noise does not commute, so the
-    strong order is 0.5. It reads W and H, and solves forwards in time only.
+    strong order is 0.5. It reads W and H.
     """
 
     def order(self, terms: dfx.AbstractTerm) -> int:
@@ -191,11 +199,6 @@ class HestonSplitting(AbstractModelSplitting):
             price,
             (price > 0, "The price in `y0` must be positive; got 0 or less, or NaN."),
             (variance >= 0, "The variance in `y0` must be at least 0; got less, or NaN."),
-            (
-                equation.direction * (t1 - t0) >= 0,
-                "`HestonSplitting` solves forwards in time; got `t1 < t0`. To solve "
-                "backwards, give `to_stratonovich(terms)` to `HighOrderStrang`.",
-            ),
         )
 
     def _step(
@@ -210,19 +213,22 @@ class HestonSplitting(AbstractModelSplitting):
         price, v = unpack(y0, _STATE)
         fields = self._fields(equation, (_Drift, _Diffusion), "Heston")
         [inc] = self._increments(equation, paths.HS1, t0, t1).values()
-        (drift, noise), inc, h = cast((fields, inc, t1 - t0), price)
+        (drift, noise), inc, h = cast(
+            (fields, inc, equation.direction * (t1 - t0)), price
+        )
         process = SquareRoot(drift.kappa, drift.kappa * drift.theta, noise.sigma)
         pieces = [piece[1] for piece in noise_of_pieces(paths.HS1, inc)]
         split = _split(process, noise.rho, v, h, pieces)
 
         def mend_near_zero() -> _VarianceStep:
             near = process.near_zero(v, h)
-            matched = _match(process, noise.rho, v, h, inc.W[1], near)
+            matched = _match(process, noise.rho, v, abs(h), inc.W[1], near)
             return jax.tree.map(lambda a, b: jnp.where(near, a, b), matched, split)
 
         step = lax.cond(eqxi.unvmap_any(process.beyond()), mend_near_zero, lambda: split)
-        own_variance = (1 - noise.rho**2) * jnp.maximum(step.integral, 0)
-        own = root(own_variance) * standardised(inc.W[0], h) - own_variance / 2
+        own_variance = (1 - noise.rho**2) * jnp.maximum(jnp.sign(h) * step.integral, 0)
+        own = root(own_variance) * standardised(inc.W[0], abs(h))
+        own -= jnp.sign(h) * own_variance / 2
         state = checks.require(
             state,
             step.has_mean,

@@ -29,7 +29,8 @@ class SquareRoot(NamedTuple):
         return self.sigma**2 > 4 * self.inflow * (1 + rounding)
 
     def near_zero(self, y: Array, h: Array) -> Array:
-        """Where a splitting step has over about 1e-6 chance of a flow below zero."""
+        """Where σ² > 4ab gives a splitting step over about 1e-6 chance of a flow below
+        zero. Backwards in time `h` is negative, that flow points up, and none is near."""
         return self.beyond() & (y * jnp.exp(-self.a * h) < 9 * self.sigma**2 * h)
 
     def mean(self, y: Array, h: ArrayLike) -> Array:

@@ -9,9 +9,10 @@ import jax
 from jax import lax
 
 from .._paths.outline import outline
+from .._terms import langevin
 from .._terms.equation import Equation
 from .._terms.noise import brownian_path_of
-from .._terms.wrappers import unwrap
+from .._terms.wrappers import diffeqsolve_argument, is_adjoint, unwrap
 from .._types import Args, Flag, Scalar, SplittingPath, Tree
 from .engine import Increments, Methods, outcome, walk
 from .ode import Crossing
@@ -82,6 +83,16 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
     interpolation_cls: ClassVar[Callable[..., dfx.LocalLinearInterpolation]] = (
         dfx.LocalLinearInterpolation
     )
+
+    @property
+    def term_compatible_contr_kwargs(self) -> dict[str, Any]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        # Diffrax reads this just before it first evaluates the terms. Misshapen Langevin
+        # terms would fail there, so this is the last chance to explain them.
+        terms, y0 = diffeqsolve_argument("terms"), diffeqsolve_argument("y0")
+        if y0 is not None and not is_adjoint(terms):
+            for term, _ in unwrap(terms):
+                langevin.check_shapes(term, y0)
+        return {}
 
     @abc.abstractmethod
     def _check(self, equation: Equation) -> None:

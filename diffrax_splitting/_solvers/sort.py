@@ -1,6 +1,6 @@
 """SORT: the path SO4 and a third order Runge–Kutta method, for Langevin dynamics."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import diffrax as dfx
@@ -8,36 +8,23 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from .. import _checks as checks
 from .. import paths
 from .._paths.outline import noise_of_pieces
 from .._special import phi, root
+from .._terms import langevin
 from .._terms.equation import Equation
-from .._terms.noise import zero_noise
 from .._types import Flag, Scalar, Tree
 from .base import AbstractSplitting, backsolve_error, wrong_terms_error
-
-_TERMS = (dfx.UnderdampedLangevinDriftTerm, dfx.UnderdampedLangevinDiffusionTerm)
-_LABELS = {"gamma": "The friction `gamma`", "u": "The inverse mass `u`"}
+from .friction import Coefficients, unresolved_noise
 
 
 def _terms(equation: Equation) -> list:
     """The drift term and the diffusion term, in whichever order they came."""
     parts = [part.term for part in equation.parts]
-    return [term for kind in _TERMS for term in parts if isinstance(term, kind)]
-
-
-def _parameter(term: dfx.AbstractTerm, name: str, x: Tree) -> list[Array]:
-    """`gamma` or `u` for each leaf of `x`. A scalar stays one, to keep it cheap."""
-
-    def fit(entries: ArrayLike, leaf: Array) -> Array:
-        jnp.broadcast_to(entries, leaf.shape)  # Refuses a dense matrix.
-        return lax.broadcast_to_rank(jnp.asarray(entries, leaf.dtype), leaf.ndim)
-
-    value = jax.tree.broadcast(getattr(term, name), x)
-    return jax.tree.leaves(jax.tree.map(fit, value, x))
+    return [term for kind in langevin.TERMS for term in parts if isinstance(term, kind)]
 
 
 def _gradient(equation: Equation, x: Tree) -> Tree:
@@ -57,27 +44,39 @@ class _Leaf(NamedTuple):
     gamma: Array
     u: Array
     x: Array
-    v: Array  # after the first shift
-    kick: Array  # √(2γu) (W - 12K)
-    shift: Array  # the last one
+    v: Array
+    noise: list[Array]  # √(2γu) times the pieces H + 6K, W - 12K and 6K - H
+    weights: Coefficients
 
-    def position(self, share: float, gradient: Array) -> Array:
-        s, z = share * self.h, share * self.h * self.gamma
-        force = share * self.kick - s * self.u * gradient
-        return self.x + s * (phi(1, z) * self.v + phi(2, z) * force)
+    def midpoint(self, first: Array) -> Array:
+        (shift, kick, _), s = self.noise, self.h / 2
+        z, force = self.gamma * s, kick / 2 - s * self.u * first
+        return self.x + s * (phi(1, z) * (self.v + shift) + phi(2, z) * force)
 
-    def velocity(self, first: Array, middle: Array, last: Array) -> Array:
-        z = self.gamma * self.h
-        simpson = (jnp.exp(-z) * first + 4 * jnp.exp(-z / 2) * middle + last) / 6
-        moved = jnp.exp(-z) * self.v - self.h * self.u * simpson
-        return moved + phi(1, z) * self.kick + self.shift
+    def position(self, *gradients: Array) -> Array:
+        (shift, kick, _), z = self._damped_noise(), self.gamma * self.h
+        free = phi(1, z) * (self.v + shift) + phi(2, z) * kick
+        return self.x + self.h * (free - self._pull(self.weights.position, gradients))
+
+    def velocity(self, *gradients: Array) -> Array:
+        (shift, kick, last), z = self._damped_noise(), self.gamma * self.h
+        free = jnp.exp(-z) * (self.v + shift) + phi(1, z) * kick + last
+        return free - self._pull(self.weights.velocity, gradients)
 
     def position_error(self, first: Array, middle: Array) -> Array:
-        weight = 2 / 3 * self.h**2 * phi(2, self.gamma * self.h)
-        return weight * self.u * (middle - first)
+        return self.h**2 * self.u * self.weights.position[1] * (middle - first)
 
     def velocity_error(self, first: Array, middle: Array, last: Array) -> Array:
-        return self.h * self.u / 3 * (first - 2 * middle + last)
+        quadrature = self.h * self.u / 3 * (first - 2 * middle + last)
+        return abs(quadrature) + root(self.u) * unresolved_noise(self.gamma * self.h)
+
+    def _damped_noise(self) -> tuple[Array, Array, Array]:
+        (shift, kick, last), damping = self.noise, self.weights.damping
+        return damping * shift, kick + (1 - damping) * (shift + last), damping * last
+
+    def _pull(self, weights: Sequence[Array], gradients: Sequence[Array]) -> Array:
+        terms = zip(weights, gradients, strict=True)
+        return self.h * self.u * sum(weight * gradient for weight, gradient in terms)
 
 
 class SORT(AbstractSplitting, dfx.AbstractStratonovichSolver, dfx.AbstractAdaptiveSolver):
@@ -86,9 +85,12 @@ class SORT(AbstractSplitting, dfx.AbstractStratonovichSolver, dfx.AbstractAdapti
     It solves dx = v dt, dv = -γv dt - u∇f(x) dt + √(2γu) dW, given as Diffrax's
     `UnderdampedLangevinDriftTerm` and `UnderdampedLangevinDiffusionTerm` with
     `y0 = (x, v)`. Strong order 3 from two gradient evaluations a step, adaptive or not;
-    it reads W, H and K. Its coefficients are accurate for any γh, but the method itself
-    needs γh below about 1: beyond that the velocity's variance comes out too large.
-    See Foster, dos Reis and Strange (arXiv:2210.17543), Section 5.4.
+    it reads W, H and K.
+
+    For γh ≤ 1 it is the method of Foster, dos Reis and Strange (arXiv:2210.17543),
+    Section 5.4. Longer steps use coefficients fitted to the friction, which keep the law
+    right for any γh. The position then tends to strong order 1, and the velocity is
+    right in law but not path by path. Adaptive steps shrink until both are resolved.
     """
 
     def order(self, terms: dfx.AbstractTerm) -> int:
@@ -104,25 +106,17 @@ class SORT(AbstractSplitting, dfx.AbstractStratonovichSolver, dfx.AbstractAdapti
         if equation.is_adjoint:
             raise backsolve_error(self)
         kinds = tuple(type(term) for term in _terms(equation))
-        if len(equation.parts) != 2 or kinds != _TERMS:
+        if len(equation.parts) != 2 or kinds != langevin.TERMS:
             expected = "`MultiTerm({}(...), {}(...))`"
-            names = (kind.__name__ for kind in _TERMS)
+            names = (kind.__name__ for kind in langevin.TERMS)
             raise wrong_terms_error(self, expected.format(*names), equation)
 
     def _init(self, equation: Equation, t0: Scalar, t1: Scalar, y0: Tree) -> Tree:
         drift, diffusion = _terms(equation)
-        noise = zero_noise(diffusion)
-        is_pair = isinstance(y0, tuple) and len(y0) == 2
-        if not (is_pair and all(checks.same_shapes(half, noise) for half in y0)):
-            raise ValueError(
-                "`SORT` needs `y0 = (x, v)`, a tuple with both in the shape of the "
-                f"noise; got y0 of shape {checks.shapes(y0)} and noise of shape "
-                f"{checks.shapes(noise)}."
-            )
         x = y0[0]
         gradient = _gradient(equation, x)
-        for name, label in _LABELS.items():
-            pairs = (_parameter(term, name, x) for term in (drift, diffusion))
+        for name, label in langevin.PARAMETERS.items():
+            pairs = (langevin.parameter(term, name, x) for term in (drift, diffusion))
             valid = [jnp.all((a == b) & (a >= 0)) for a, b in zip(*pairs, strict=True)]
             got = [checks.describe(getattr(term, name)) for term in (drift, diffusion)]
             gradient = checks.require(
@@ -153,8 +147,8 @@ class SORT(AbstractSplitting, dfx.AbstractStratonovichSolver, dfx.AbstractAdapti
         if made_jump is not False:
             stale = eqxi.unvmap_any(made_jump)
             first = lax.cond(stale, lambda: _gradient(equation, x0), lambda: state)
-        middle = _gradient(equation, each(lambda y, g: y.position(0.5, g), first))
-        x1 = each(lambda y, g, m: y.position(1.0, (g + 2 * m) / 3), first, middle)
+        middle = _gradient(equation, each(_Leaf.midpoint, first))
+        x1 = each(_Leaf.position, first, middle)
         last = _gradient(equation, x1)
         v1 = each(_Leaf.velocity, first, middle, last)
         error = (
@@ -171,9 +165,9 @@ class SORT(AbstractSplitting, dfx.AbstractStratonovichSolver, dfx.AbstractAdapti
         trees = (x0, v0, *noise_of_pieces(paths.SO4, inc))
 
         def leaf(gamma: Array, u: Array, x: Array, v: Array, *pieces: Array) -> _Leaf:
-            first, kick, last = (root(2 * gamma * u) * w.astype(x.dtype) for w in pieces)
+            noise = [root(2 * gamma * u) * w.astype(x.dtype) for w in pieces]
             h = jnp.asarray(equation.direction * (t1 - t0), x.dtype)
-            return _Leaf(h, gamma, u, x, v + first, kick, last)
+            return _Leaf(h, gamma, u, x, v, noise, Coefficients.of(gamma * h))
 
-        parameters = (_parameter(drift, name, x0) for name in _LABELS)
+        parameters = (langevin.parameter(drift, name, x0) for name in langevin.PARAMETERS)
         return list(map(leaf, *parameters, *map(jax.tree.leaves, trees)))

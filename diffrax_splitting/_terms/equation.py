@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from .._brownian.increments import LevyAreaWithSwing
 from .._checks import same_shapes, shapes
 from .._types import Args, Field, Scalar, Tree
-from . import noise
+from . import langevin, noise
 from .fields import AbstractFieldWithFlow, ItoDiffusion, field_of
 from .wrappers import is_adjoint, partial_vf_prod, unwrap
 
@@ -65,8 +65,9 @@ class Equation:
 
     def check_shapes(self) -> None:
         if not self.is_adjoint:
-            for i in self.paths:
-                noise.check_shapes(self.parts[i].term, self._t, self._y, self.args)
+            for term, _ in self.parts:
+                langevin.check_shapes(term, self._y)
+                noise.check_shapes(term, self._t, self._y, self.args)
 
     def increments(
         self, t0: Scalar, t1: Scalar, reads: Set[str], who: str

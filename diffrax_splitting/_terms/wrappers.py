@@ -50,17 +50,16 @@ def is_adjoint(term: Any) -> bool:
     return _is(term, "AdjointTerm") or (_is(term, "WrapTerm") and is_adjoint(term.term))
 
 
-def is_inside_backsolve() -> bool:
-    """Whether the calling `diffeqsolve` was given a `BacksolveAdjoint`.
+def diffeqsolve_argument(name: str) -> Any:
+    """An argument of the `diffeqsolve` that is calling, or `None`.
 
-    Solvers are not told. This serves only to word an error that Diffrax would
-    otherwise raise without a remedy, so nothing breaks if it finds nothing.
+    This serves only to word errors that Diffrax would otherwise raise without a remedy,
+    before a solver is told enough. So nothing breaks if it finds nothing.
     """
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_name != "diffeqsolve":
         frame = frame.f_back
-    adjoint = None if frame is None else frame.f_locals.get("adjoint")
-    return isinstance(adjoint, dfx.BacksolveAdjoint)
+    return None if frame is None else frame.f_locals.get(name)
 
 
 class _Partial(dfx.AbstractTerm):

@@ -132,6 +132,45 @@ def test_beyond_the_boundary_it_converges_weakly():
     assert abs(fine.mean() - laplace) < abs(coarse.mean() - laplace) / 3
 
 
+def test_backwards_beyond_the_boundary_it_is_a_cir_within_it():
+    """Reversing time negates the Stratonovich drift, ab - σ²/4 - ay."""
+    a, b, sigma, y1 = 0.8, 0.3, 2.0, 0.2
+
+    def solve(key):
+        terms = dsp.CIR(a, b, sigma).terms(dsp.LevyGrid(0, 1, 1 / 64, (), key))
+        return final(terms, dsp.CIRSplitting(), y1, -1 / 64, 1.0, 0.0)
+
+    y = np.asarray(jax.vmap(solve)(keys(100_000)))
+    law = exact_law(-a, (sigma**2 / 2 - a * b) / -a, sigma, y1, 1)
+    assert y.min() >= 0
+    assert_mean(y, law.mean())
+    for level in (0.3, 1.0, 5.0):
+        assert_mean(y < level, law.cdf(level))
+
+
+def test_backwards_beyond_the_boundary_at_full_order():
+    a, b, sigma = 0.1, 0.3, 0.7
+    by_hand = sde(
+        lambda t, y, args: a * (b - y) - sigma**2 / 4,
+        lambda t, y, args: sigma * jnp.sqrt(y),
+    )
+
+    terms = dsp.CIR(a, b, sigma).terms
+
+    def there_and_back(bm, dt):
+        there = final(by_hand(bm), dfx.SlowRK(), 6.0, 1 / 1024)
+        return final(terms(bm), dsp.CIRSplitting(), there, -dt, 1.0, 0.0)
+
+    study = dsp.convergence_study(
+        *(terms, {"backwards": there_and_back}, 0, 1, 6.0),
+        key=KEY,
+        steps=(32, 64, 128),
+        reference=lambda bm, dt: jnp.array(6.0),
+        refinement=8,
+    )
+    assert_orders(study, {"backwards": 1.5})
+
+
 def test_traced_parameters_on_both_sides_of_the_boundary_do_not_mix():
     rows = jnp.array([[1, 1, sigma, 0.1] for sigma in (1.0, 2.0, 2.001, 5.0)])
     batch = jax.vmap(lambda row: simulate(row, KEY, 8))(rows)
@@ -210,7 +249,6 @@ def test_bad_solves():
             r"shape \(2,\)",
         ),
         (lambda: dsp.to_stratonovich(volatile.terms(bm)), "sigma=3.*CIRSplitting"),
-        (lambda: final(volatile.terms(bm), solver, 1.0, -0.5, 1, 0), "backwards"),
     ]:
         with pytest.raises(RUNTIME_ERROR, match=message):
             run()

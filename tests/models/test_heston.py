@@ -16,6 +16,7 @@ from ..helpers import (
     assert_orders,
     final,
     keys,
+    sde,
     slope,
 )
 from ..solvers.quadrature import Given, nodes
@@ -113,6 +114,34 @@ def test_it_solves_the_same_sde_as_euler_at_strong_order_one_half():
     assert_orders(study, {"splitting": 0.5})
 
 
+@pytest.mark.parametrize("theta", [0.2, 0.0], ids=["within", "beyond"])
+def test_backwards_it_solves_the_same_sde_as_heun(theta):
+    kappa, sigma, rho, mu, y1 = 0.5, 0.5, -0.6, 0.1, jnp.array([1.0, 1.5])
+
+    def stratonovich_drift(t, y, args):
+        growth = mu - y[1] / 2 - rho * sigma / 4
+        return jnp.stack([growth * y[0], kappa * (theta - y[1]) - sigma**2 / 4])
+
+    def diffusion(t, y, args):
+        rows = [[y[0] * (1 - rho**2) ** 0.5, y[0] * rho], [0, sigma]]
+        return jnp.sqrt(y[1]) * jnp.array(rows)
+
+    def backwards(terms, solver):
+        # The price's own tails are too heavy for a steady root mean square.
+        return lambda bm, dt: jnp.log(final(terms(bm), solver, y1, -dt, 1.0, 0.0))
+
+    terms = dsp.Heston(kappa, theta, sigma, rho, mu).terms
+    study = dsp.convergence_study(
+        *(terms, {"backwards": backwards(terms, dsp.HestonSplitting())}, 0, 1, y1),
+        key=KEY,
+        shape=(2,),
+        steps=(8, 16, 32),
+        reference=backwards(sde(stratonovich_drift, diffusion), dfx.Heun()),
+        refinement=64,
+    )
+    assert_orders(study, {"backwards": 0.5})
+
+
 def test_edges_have_finite_gradients():
     rows = [[0, 1, 0.04, 1, -1, 0], [0.04, 0, 0, 0, 1, 0], [0, 0, 0, 1, 0, 0]]
     total = jax.grad(lambda row: sum(map(jnp.sum, simulate(row, 1.0, 0.25, keys(100)))))
@@ -147,7 +176,6 @@ def test_bad_solves():
     for run, message in [
         (solve(0.0, 0.1, 0.1, 0.0, 1.0), "price in `y0` must be positive"),
         (solve(1.0, -0.1, 0.1, 0.0, 1.0), "variance in `y0` must be at least 0"),
-        (solve(1.0, 0.1, -0.1, 1.0, 0.0), "forwards in time.*HighOrderStrang"),
         (solve(1.0, 0.1, 5.0, 0.0, 5.0), "too long.*smaller `dt0`"),
         (lambda: final(terms, solver, 1.0), r"\(price, variance\)"),
         (lambda: model.terms(Wave.of_shape(())), r"shape=\(2,\)`; got \(\)"),

@@ -1,11 +1,22 @@
 import diffrax as dfx
 import jax.numpy as jnp
 import lineax as lx
+import numpy as np
 import pytest
 
 import diffrax_splitting as dsp
 
-from ..helpers import ADDITIVE, ANY_TERMS, KEY, SOLVERS, Wave, final, problem, sde
+from ..helpers import (
+    ADDITIVE,
+    ANY_TERMS,
+    KEY,
+    SOLVERS,
+    Wave,
+    final,
+    langevin,
+    problem,
+    sde,
+)
 
 pytestmark = pytest.mark.quick
 WITH_VARIANTS = (
@@ -88,6 +99,32 @@ def test_mismatched_shapes_are_never_broadcast(name, diffusion, noise, message):
     terms = sde(lambda t, y, args: -y, lambda t, y, args: diffusion)
     with pytest.raises(ValueError, match=message):
         final(terms(Wave.of_shape(noise)), SOLVERS[name], jnp.ones(3))
+
+
+@pytest.mark.parametrize("name", [*ANY_TERMS, "SORT"])
+@pytest.mark.parametrize(
+    "mistake, message",
+    [
+        ({"gamma": np.eye(2)}, r"friction `gamma`.*\(2,\); got shape \(2, 2\).*Ralston"),
+        ({"gamma": np.ones(3)}, r"friction `gamma`.*got shape \(3,\)"),
+        ({"gamma": [[1, 0], [0, 1]]}, "friction `gamma` must be a scalar"),
+        ({"u": np.eye(2)}, r"inverse mass `u`.*jnp.diag\(u\)"),
+        ({"noise": ()}, r"position of shape \(2,\) and noise of shape \(\)"),
+        ({"y0": np.ones(3)}, r"`y0 = \(x, v\)`.*got shape \(3,\)"),
+        ({"y0": (np.ones(2), 0.0)}, r"got shape \(\(2,\), \(\)\).*zeros_like"),
+    ],
+)
+def test_misshapen_langevin_input(name, mistake, message):
+    given = {"gamma": 1.0, "u": 1.0, "noise": (2,), "y0": (np.ones(2),) * 2} | mistake
+    make = langevin(given["gamma"], given["u"], lambda x, args: x)
+    terms, solver, y0 = make(Wave.of_shape(given["noise"])), SOLVERS[name], given["y0"]
+    for run in (
+        lambda: final(terms, solver, y0),
+        lambda: final(terms, dfx.HalfSolver(solver), y0),
+        lambda: solver.init(terms, 0.0, 0.1, y0, None),
+    ):
+        with pytest.raises(ValueError, match=message):
+            run()
 
 
 def test_a_control_that_is_not_brownian():
