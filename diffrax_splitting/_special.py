@@ -1,11 +1,14 @@
 """Elementary functions that stay accurate and differentiable at their hard points."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 
+@functools.partial(jax.jit, static_argnums=0)  # Traced once, and not at each use.
 def phi(k: int, z: ArrayLike) -> Array:
     """Σⱼ (-z)ʲ / (j + k)!: so (1 - e⁻ᶻ) / z for k = 1, and (e⁻ᶻ + z - 1) / z² for 2."""
     z = jnp.asarray(z)

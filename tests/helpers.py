@@ -95,7 +95,7 @@ NONLINEAR = sde(
 )
 
 
-def problem(name, p=1.0):
+def problem(name, p=1.0, origin=0.0):
     """(terms of a path, y0, noise shape) that suit a solver. Every field uses `p`."""
     if name == "SORT":
         terms = langevin(1.3 * p, 0.7 * p, lambda x, args: p * x + jnp.sin(x))
@@ -110,10 +110,12 @@ def problem(name, p=1.0):
         )
 
     def drift(t, y, args):
-        return p * (jnp.sin(y) - y / 2 + t / 2)
+        return p * (jnp.sin(y) - y / 2 + (t - origin) / 2)
 
     def diffusion(t, y, args):
-        return p * (1 + t / 4) * (1 if name in ADDITIVE else 1 + jnp.cos(y) / 2)
+        return (
+            p * (1 + (t - origin) / 4) * (1 if name in ADDITIVE else 1 + jnp.cos(y) / 2)
+        )
 
     return sde(drift, diffusion), 1.0, ()
 

@@ -117,7 +117,8 @@ class DyadicController(dfx.AbstractAdaptiveStepSizeController[Lattice, Any]):
             allowed = self.atol + self.rtol * jnp.maximum(abs(before), abs(after))
             return jnp.where(error == 0, 0, abs(error) / allowed)
 
-        lattice, again = controller_state.covering(t0, t1, self.dtmin, self.dtmax)
+        lattice = controller_state.covering(t0, t1, self.dtmin, self.dtmax)
+        again = lattice.is_overshot(t0, t1)
         values = lax.stop_gradient((y0, y1_candidate, y_error))
         error = jnp.asarray(self.norm(jax.tree.map(scaled, *values)))
         smallest = t1 - t0 < 1.5 * lattice.step(lattice.finest)
@@ -211,7 +212,8 @@ class RuleController(dfx.AbstractStepSizeController[Lattice, Any]):
         error_order: Scalar | None,
         controller_state: Lattice,
     ) -> Decision:
-        lattice, again = controller_state.covering(t0, t1, self.dtmin, self.dtmax)
+        lattice = controller_state.covering(t0, t1, self.dtmin, self.dtmax)
+        again = lattice.is_overshot(t0, t1)
         start, y = jax.tree.map(
             lambda a, b: jnp.where(again, a, b), (t0, y0), (t1, y1_candidate)
         )

@@ -76,33 +76,31 @@ class Lattice(NamedTuple):
 
     def covering(
         self, t0: Scalar, t1: Scalar, dtmin: Scalar | None, dtmax: Scalar | None
-    ) -> tuple["Lattice", Array]:
-        """A lattice that holds the step under way, and whether to take that step again.
+    ) -> "Lattice":
+        """A lattice that holds the step under way.
 
-        A resumed solve brings the lattice of an earlier span, and Diffrax picks its first
-        step without it. Doubling that span keeps its nodes, and retaking the step as it
-        was planned gives the steps of a single solve.
+        A resumed solve brings the lattice of an earlier span. Doubling that span keeps
+        its nodes. If it is empty, or lies ahead, a new one starts here.
         """
-        t0, t1 = jnp.asarray(t0), jnp.asarray(t1)
         span, reach = self.end - self.start, t0 - self.start
         # In a batch, a solve that has finished idles at the end with empty steps.
         outside = ((reach < 0) | (self.end <= t0)) & (t1 > t0)
 
-        def grow() -> tuple["Lattice", Array]:
+        def grow() -> "Lattice":
             length = jnp.where(span > 0, self.step(self.level), t1 - t0)
-            onward = (span > 0) & (reach >= span)
-            doublings = jnp.frexp(lax.stop_gradient(reach / jnp.where(onward, span, 1)))[
-                1
-            ]
+            onward = (span > 0) & (reach >= 0)
+            _, doublings = jnp.frexp(reach / jnp.where(onward, span, 1))
             start = jnp.where(onward, self.start, t0)
             wider = jnp.where(
                 onward, jnp.ldexp(span, doublings), jnp.maximum(span, length)
             )
             grown = Lattice.over(start, start + wider, dtmin, dtmax)
-            planned, grown = grown.advance(t0, grown.level_below(length))
-            strayed = abs(t1 - planned) > grown.step(grown.resolution) / 2
-            chosen = jax.tree.map(lambda a, b: jnp.where(outside, a, b), grown, self)
-            return chosen, outside & strayed
+            grown = grown._replace(level=grown.level_below(length))
+            return jax.tree.map(lambda a, b: jnp.where(outside, a, b), grown, self)
 
-        never = jnp.zeros_like(outside)
-        return lax.cond(eqxi.unvmap_any(outside), grow, lambda: (self, never))
+        return lax.cond(eqxi.unvmap_any(outside), grow, lambda: self)
+
+    def is_overshot(self, t0: Scalar, t1: Scalar) -> Array:
+        """Whether a step is longer than was planned. Diffrax picks the first step of a
+        resumed solve without asking, so that one may be."""
+        return self.step(self.level) + self.step(self.resolution) < t1 - t0

@@ -19,11 +19,12 @@ class Coefficients(NamedTuple):
     velocity: tuple[Array, Array, Array]  # of those, and the one at the end
     damping: Array  # of H and K
 
-    @classmethod
-    def of(cls, z: Array) -> "Coefficients":
-        share = jnp.clip(abs(z) - 1, 0, 1)
-        fitted = _fitted(jnp.where(share > 0, z, 1))
-        return jax.tree.map(lambda a, b: (1 - share) * a + share * b, _papers(z), fitted)
+
+@jax.jit
+def coefficients(z: Array) -> Coefficients:
+    share = jnp.clip(abs(z) - 1, 0, 1)
+    fitted = _fitted(jnp.where(share > 0, z, 1))
+    return jax.tree.map(lambda a, b: (1 - share) * a + share * b, _papers(z), fitted)
 
 
 def _papers(z: Array) -> Coefficients:

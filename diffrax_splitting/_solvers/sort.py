@@ -18,7 +18,7 @@ from .._terms import langevin
 from .._terms.equation import Equation
 from .._types import Flag, Scalar, Tree
 from .base import AbstractSplitting, backsolve_error, wrong_terms_error
-from .friction import Coefficients, unresolved_noise
+from .friction import Coefficients, coefficients, unresolved_noise
 
 
 def _terms(equation: Equation) -> list:
@@ -167,7 +167,7 @@ class SORT(AbstractSplitting, dfx.AbstractStratonovichSolver, dfx.AbstractAdapti
         def leaf(gamma: Array, u: Array, x: Array, v: Array, *pieces: Array) -> _Leaf:
             noise = [root(2 * gamma * u) * w.astype(x.dtype) for w in pieces]
             h = jnp.asarray(equation.direction * (t1 - t0), x.dtype)
-            return _Leaf(h, gamma, u, x, v, noise, Coefficients.of(gamma * h))
+            return _Leaf(h, gamma, u, x, v, noise, coefficients(gamma * h))
 
         parameters = (langevin.parameter(drift, name, x0) for name in langevin.PARAMETERS)
         return list(map(leaf, *parameters, *map(jax.tree.leaves, trees)))

@@ -72,17 +72,23 @@ def test_steps_that_do_not_fit_the_grid_or_the_span(path):
     assert_mean(solve(keys(20_000)) ** 2, 1 / 3)
 
 
-def test_ten_million_steps_have_the_right_law_and_need_no_more_memory():
-    def quadratic_variation(steps):
-        bm = dsp.LevyGrid(0.0, 1.0, 1 / steps, (), KEY)
+@pytest.mark.parametrize("path, steps", [(dsp.LevyGrid, 10**7), (dsp.LevyTree, 10**5)])
+def test_a_long_solve_has_the_right_law_and_needs_no_more_memory(path, steps):
+    """It sums the squares of its increments: 1 to within √(2 / steps)."""
 
-        def add(i, total):
-            i = i.astype(float)
-            return total + bm.evaluate(i / steps, (i + 1) / steps) ** 2
+    class QuadraticVariation(dfx.ControlTerm):
+        def vf_prod(self, t, y, args, control):
+            return control**2
 
-        return jax.jit(lambda: jax.lax.fori_loop(0, steps, add, 0.0)).lower().compile()
+    def compiled(steps):
+        def solve():
+            bm = path(0.0, 1.0, 1 / steps, (), KEY)
+            term = QuadraticVariation(lambda t, y, args: 1.0, bm)
+            return final(term, dsp.LieTrotter(), 0.0, 1 / steps, max_steps=steps)
 
-    short, long = quadratic_variation(1000), quadratic_variation(10**7)
-    assert abs(long() - 1) < 4.5 * np.sqrt(2e-7)
+        return jax.jit(solve).lower().compile()
+
+    short, long = compiled(1000), compiled(steps)
+    assert abs(long() - 1) < 4.5 * np.sqrt(2 / steps)
     sizes = [f.memory_analysis().temp_size_in_bytes for f in (short, long)]
     assert sizes[1] <= sizes[0] + 1024

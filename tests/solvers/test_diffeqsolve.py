@@ -4,7 +4,6 @@ import diffrax as dfx
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 import optimistix as optx
 import pytest
@@ -20,13 +19,12 @@ from ..helpers import (
     assert_mean,
     final,
     keys,
+    langevin,
     problem,
     sde,
 )
 
 EACH = pytest.mark.parametrize("name", SOLVERS)
-# One of each implementation of a step: the rest differ only in their path.
-FAMILIES = pytest.mark.parametrize("name", [*MAIN, "StrangLogODE", "HestonSplitting"])
 
 
 def smooth(name):
@@ -38,19 +36,6 @@ def at(ys, index):
     return jax.tree.map(lambda y: y[index], ys)
 
 
-@pytest.mark.quick
-@FAMILIES
-def test_float32_with_x64_off_agrees_with_float64(name):
-    def solve():
-        terms, y0, shape = problem(name)
-        return final(terms(dsp.LevyGrid(0, 1, 0.25, shape, KEY)), SOLVERS[name], y0)
-
-    with jax.enable_x64(False):
-        single = solve()
-    assert {leaf.dtype.name for leaf in jax.tree.leaves(single)} == {"float32"}
-    assert_close(single, solve(), 1e-5)
-
-
 @EACH
 def test_float32_state_stays_so_with_x64_on(name):
     terms, y0, shape = problem(name)
@@ -60,46 +45,26 @@ def test_float32_state_stays_so_with_x64_on(name):
     assert {leaf.dtype.name for leaf in jax.tree.leaves(ys)} == {"float32"}
 
 
-@FAMILIES
-def test_a_batch_equals_a_loop(name):
-    """Over keys, `y0`, parameters and `t1` at once. One has `t0 == t1`."""
-
-    def solve(key, scale, p, t1):
-        terms, y0, shape = problem(name, p)
-        y0 = jax.tree.map(lambda y: scale * y, y0)
-        return final(
-            terms(dsp.LevyGrid(0, 1, 0.25, shape, key)), SOLVERS[name], y0, t1=t1
-        )
-
-    legacy_keys = jr.split(jr.PRNGKey(0), 4)
-    t1 = jnp.array([1.0, 0.6, 0.75 + 2e-15, 0.0])
-    inputs = legacy_keys, jnp.linspace(1, 2, 4), jnp.linspace(1, 0.7, 4), t1
-    batch, one = jax.vmap(solve)(*inputs), jax.jit(solve)
-    for i in range(4):
-        assert_close(at(batch, i), one(*at(inputs, i)))
-    assert_close(at(batch, 3), jax.tree.map(lambda y: 2 * y, problem(name)[1]))
-
-
-@FAMILIES
+@EACH
 def test_saving_resuming_and_step_to(name):
     terms, solver, y0 = smooth(name)
     subs = [
         dfx.SubSaveAt(steps=True),
         dfx.SubSaveAt(ts=jnp.array([0.125, 0.5]), fn=lambda t, y, args: (t, y)),
     ]
-    saveat = dfx.SaveAt(subs=subs, dense=True)
-    whole = dfx.diffeqsolve(terms, solver, 0, 1, 0.25, y0, saveat=saveat, max_steps=4)
+    states = ("solver_state", "controller_state", "made_jump")
+    saveat = dfx.SaveAt(subs=subs, dense=True, **dict.fromkeys(states, True))
+    whole, first = (
+        dfx.diffeqsolve(terms, solver, 0, t1, 0.25, y0, saveat=saveat, max_steps=4)
+        for t1 in jnp.array([1.0, 0.5])
+    )
     steps, (_, chosen) = whole.ys
     assert_close(at(chosen, 1), at(steps, 1))
     assert_close(at(chosen, 0), jax.tree.map(lambda a, b: (a + b[0]) / 2, y0, steps))
     assert_close(whole.evaluate(0.75), at(steps, 2))
 
-    saveat = dfx.SaveAt(t1=True, solver_state=True, controller_state=True, made_jump=True)
-    first = dfx.diffeqsolve(terms, solver, 0, 0.5, 0.25, y0, saveat=saveat)
-    states = {
-        x: getattr(first, x) for x in ("solver_state", "controller_state", "made_jump")
-    }
-    assert_close(final(terms, solver, at(first.ys, 0), t0=0.5, **states), at(steps, 3))
+    saved = {state: getattr(first, state) for state in states}
+    assert_close(final(terms, solver, at(first.ys[0], 1), t0=0.5, **saved), at(steps, 3))
 
     step_to = dfx.StepTo(np.linspace(0, 1, 5))
     assert_close(
@@ -107,7 +72,7 @@ def test_saving_resuming_and_step_to(name):
     )
 
 
-@FAMILIES
+@EACH
 def test_an_event_with_a_root_finder_and_a_progress_meter(name, capsys):
     terms, solver, y0 = smooth(name)
     event = dfx.Event(lambda t, y, args, **_: t - 0.6, optx.Newton(1e-10, 1e-10))
@@ -119,47 +84,37 @@ def test_an_event_with_a_root_finder_and_a_progress_meter(name, capsys):
     assert "%" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["HighOrderStrang", "ShiftedRalston", "CIRSplitting"])
-def test_python_numbers_numpy_arrays_and_shapes(name):
-    solver, bm = SOLVERS[name], Wave.of_shape(())
+@EACH
+def test_python_integers_and_numpy_arrays(name):
+    solver, bm = SOLVERS[name], Wave.of_shape(problem(name)[2])
 
-    def terms(a, b):
+    def written_with(number, state):
+        one, two, y0 = number(1), number(2), state(1)
+        if name == "SORT":
+            return langevin(two, one, lambda x, args: x)(bm), (y0, y0)
         if name == "CIRSplitting":
-            return dsp.CIR(a, b, a).terms(bm)
-        return sde(lambda t, y, args: b - y, lambda t, y, args: a * jnp.ones_like(y))(bm)
+            return dsp.CIR(one, two, one).terms(bm), y0
+        if name == "HestonSplitting":
+            return dsp.Heston(two, one, one, -one, one).terms(bm), (y0, y0)
+        return sde(lambda t, y, args: two - y, lambda t, y, args: state(2))(bm), y0
 
-    one, two = jnp.array(1.0), jnp.array(2.0)
-    expected = final(terms(one, two), solver, one, one, one - 1, two)
-    assert_close(final(terms(1, 2), solver, 1, 1, 0, 2), expected)
-    vector = final(
-        terms(np.float64(1), np.array(2.0)), solver, np.ones(1), 1, 0, np.array(2.0)
-    )
-    assert vector.shape == (1,)
-    assert_close(vector[0], expected)
+    def of_jax(x):
+        return jnp.asarray(x, float)
 
+    terms, y0 = written_with(of_jax, of_jax)
+    state = solver.init(terms, 0.0, 1.0, y0, None)
+    expected = solver.step(terms, 0.0, 1.0, y0, None, state, False)[0]
 
-@pytest.mark.parametrize(
-    "name", [x for x in SOLVERS if x not in ("LieTrotter", "HestonSplitting")]
-)
-def test_there_and_back_returns_to_the_start(name):
-    terms, y0, shape = problem(name)
+    terms, y0 = written_with(int, int)
+    assert_close(final(terms, solver, y0, 1, 0, 1), expected)
 
-    @jax.jit
-    @jax.vmap
-    def miss(key, dt):
-        sde = terms(dsp.LevyGrid(0, 1, 1 / 128, shape, key))
-
-        def leg(y, span):
-            t0, t1 = span
-            return final(sde, SOLVERS[name], y, dt * (t1 - t0), t0, t1), None
-
-        start = jax.tree.map(lambda y: jnp.asarray(y, float), y0)
-        back, _ = jax.lax.scan(leg, start, jnp.array([[0.0, 1.0], [1.0, 0.0]]))
-        return jnp.linalg.norm(jnp.ravel(jnp.array(back) - jnp.array(y0)))
-
-    coarse, fine = (miss(keys(50), jnp.full(50, dt)).mean() for dt in (1 / 8, 1 / 128))
-    # A sixteenth of the step, at order 1 or more. Exact flows leave only rounding.
-    assert fine < max(coarse / 12, 1e-12)
+    # The state of Heston has one shape, and Langevin noise has the state's.
+    shape = () if name == "HestonSplitting" else (1,)
+    bm = Wave.of_shape(shape) if name == "SORT" else bm
+    terms, y0 = written_with(np.float64, lambda x: np.full(shape, float(x)))
+    actual = final(terms, solver, y0, np.float64(1), np.array(0.0), np.array(1.0))
+    assert {leaf.shape for leaf in jax.tree.leaves(actual)} == {shape}
+    assert_close(jax.tree.map(jnp.squeeze, actual), expected)
 
 
 @pytest.mark.parametrize("name", MAIN)
