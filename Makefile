@@ -3,16 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: example test quick-test lint docs benchmark
+.PHONY: example test repeat-test quick-test lint docs benchmark
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/cir.py
 
 test: $(VENV)/.tests
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not repeat"
+
+repeat-test: $(VENV)/.tests
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m repeat
 
 quick-test: $(VENV)/.tests
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m quick
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "quick and not repeat"
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -8,6 +8,10 @@ theme:
     - content.code.copy
     - navigation.sections
 
+exclude_docs: |
+  *.py
+  __pycache__/
+
 extra_css:
   - tables.css
 
@@ -24,8 +28,7 @@ plugins:
       handlers:
         python:
           options:
-            # Equinox generates some constructors, so they are not in the source.
-            force_inspection: true
+            extensions: [docs/constructors.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

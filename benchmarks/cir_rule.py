@@ -1,44 +1,49 @@
 """CIR's step rule against fixed steps. Run with `python -m benchmarks.cir_rule`."""
 
+import diffrax as dfx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 import diffrax_splitting as dsp
 
 from . import problems
 from .timing import print_header, print_row
 
-PROBLEM, PATHS = problems.cir(1.5), 4000
+SIGMA = 1.5
+PROBLEM = problems.cir(SIGMA)
 
 
-def solve(variant: str, dt: float | None, c: float | None) -> tuple[Array, Array]:
-    """Final states, and the mean number of steps."""
+def tree(key: Array, levy_area: type = dsp.LevyAreaWithSwing) -> dsp.LevyTree:
+    return dsp.LevyTree(0.0, 1.0, None, (), key, levy_area)
 
-    def one(key: Array) -> tuple[Array, Array]:
-        options = {"max_steps": None}
-        if c is not None:
-            rule = dsp.CIR(1, 1, 1.5).step_rule(c)
-            options["stepsize_controller"] = dsp.RuleController(rule)
-        bm = dsp.LevyTree(0.0, 1.0, None, (), key)
-        solution = PROBLEM.solve(dsp.CIRSplitting(variant), bm, dt, **options)
-        return solution.ys[0], solution.stats["num_steps"]
 
-    ys, steps = jax.lax.map(
-        one, problems.keys(PATHS), batch_size=500 if c is None else None
-    )
-    return ys, steps.mean()
+def by_rule(
+    key: Array, c: ArrayLike, variant: str = "linear", dtmin: float | None = None
+) -> dfx.Solution:
+    controller = dsp.RuleController(dsp.CIR(1, 1, SIGMA).step_rule(c), dtmin=dtmin)
+    options = {"stepsize_controller": controller, "max_steps": None}
+    return PROBLEM.solve(dsp.CIRSplitting(variant), tree(key), None, **options)
+
+
+def reference(keys: Array) -> Array:
+    """Final states, from a rule far finer than any that is measured."""
+    return jax.lax.map(lambda key: by_rule(key, 3e-5, "cubic").ys[0], keys)
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    reference, _ = solve("cubic", None, 3e-5)
+    keys = problems.keys(4000)
+    exact = reference(keys)
+    solves = {
+        "fixed": lambda key: PROBLEM.solve(dsp.CIRSplitting(), tree(key), 1 / 200),
+        "rule, c = 0.0024": lambda key: by_rule(key, 0.0024),
+    }
     print_header("stepping", "mean steps", "strong error")
-    for name, dt, c in [("fixed", 1 / 200, None), ("rule, c = 0.0024", None, 0.0024)]:
-        ys, steps = solve("linear", dt, c)
-        print_row(
-            name, f"{steps:.0f}", f"{jnp.sqrt(jnp.mean((ys - reference) ** 2)):.1e}"
-        )
+    for name, solve in solves.items():
+        solution = jax.lax.map(solve, keys)
+        error = jnp.sqrt(jnp.mean((solution.ys[:, 0] - exact) ** 2))
+        print_row(name, f"{solution.stats['num_steps'].mean():.0f}", f"{error:.1e}")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax as dfx
 import jax
@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 
 import diffrax_splitting as dsp
 
-from . import problems
+from . import cir_rule, problems
 from .per_step import PATHS, Race
 from .problems import Problem, diffrax_tree, keys, lean_grid, our_grid, unsafe_path
 from .timing import Entry, compiled, race
@@ -95,26 +95,24 @@ def adaptive_cir(ax: Axes) -> Iterator[Race]:
     """The peer is the fastest of Diffrax's that we found: `SlowRK` with fixed steps takes
     twice as long. Both sides have one smallest step. Errors are measured
     on our tree, where a reference exists, and times on each side's own."""
-    paths, dtmin, problem = keys(1000), 2.0**-16, problems.cir(1.5)
+    paths, dtmin = keys(1000), 2.0**-16
+    stratonovich = problems.stratonovich(cir_rule.PROBLEM)
 
-    def ours(key: Array, c: Array, variant: str = "linear", dtmin: Any = dtmin) -> Array:
-        controller = dsp.RuleController(dsp.CIR(1, 1, 1.5).step_rule(c), dtmin=dtmin)
-        bm, solver = dsp.LevyTree(0.0, 1.0, None, (), key), dsp.CIRSplitting(variant)
-        options = {"stepsize_controller": controller, "max_steps": None}
-        return problem.solve(solver, bm, None, **options).ys[0]
+    def ours(key: Array, c: Array) -> Array:
+        return cir_rule.by_rule(key, c, dtmin=dtmin).ys[0]
 
     def peer(key: Array, atol: Array, on_our_tree: bool = False) -> Array:
         area = dfx.SpaceTimeLevyArea
         if on_our_tree:
-            bm = dsp.LevyTree(0.0, 1.0, None, (), key, area)
+            bm = cir_rule.tree(key, area)
         else:
             bm = dfx.VirtualBrownianTree(0.0, 1.0, dtmin / 2, (), key, area)
         pid = dfx.PIDController(0, atol, pcoeff=0.1, icoeff=0.3, dtmin=dtmin)
         options = {"stepsize_controller": pid, "max_steps": None}
         solver = dfx.HalfSolver(dfx.SlowRK())
-        return problems.stratonovich(problem).solve(solver, bm, None, **options).ys[0]
+        return stratonovich.solve(solver, bm, None, **options).ys[0]
 
-    reference = jax.lax.map(lambda key: ours(key, 3e-5, "cubic", None), paths)
+    reference = cir_rule.reference(paths)
 
     def tuned(name: str, timed: Callable, measured: Callable, settings: list) -> Entry:
         batch = jax.jit(lambda x: jax.lax.map(lambda key: measured(key, x), paths))

@@ -26,6 +26,15 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+# They take the step of `HighOrderStrang`, along another path.
+_REPEATS = ("ShiftedODE", "Strang", "LieTrotter", "StrangNinomiya", "PathSplitting")
+
+
+def pytest_itemcollected(item):
+    if hasattr(item, "callspec") and item.callspec.params.get("name") in _REPEATS:
+        item.add_marker("repeat")
+
+
 @pytest.fixture
 def float32():
     """JAX's default: x64 off."""

@@ -12,7 +12,7 @@ import diffrax_splitting as dsp
 from diffrax_splitting._brownian.descent import Interval
 from diffrax_splitting._brownian.positions import Row, locate
 
-from ..helpers import KEY, OSCILLATOR, RUNTIME_ERROR, Wave, final, keys, sde
+from ..helpers import KEY, OSCILLATOR, RUNTIME_ERROR, Wave, assert_close, final, keys, sde
 
 
 def step_times(terms, solver, controller, t0, t1, dt0=None, y0=1.0):
@@ -149,3 +149,16 @@ def test_bad_solves(solver, controller, t1, message):
     with pytest.raises(RUNTIME_ERROR, match=message):
         terms = OSCILLATOR(Wave.of_shape(()))
         final(terms, solver, 1.0, None, t1=t1, stepsize_controller=controller)
+
+
+@pytest.mark.parametrize(
+    "controller",
+    [dsp.DyadicController(0, 1e-3), dsp.RuleController(lambda t, y, args: 0.02)],
+)
+def test_an_ode_has_a_gradient_in_its_end_time(controller):
+    def solve(t1):
+        term = dfx.ODETerm(lambda t, y, args: 2 * t)
+        options = {"t1": t1, "stepsize_controller": controller}
+        return final(term, dsp.ShiftedRalston(), 0.0, None, **options)
+
+    assert_close(jax.grad(solve)(1.5), 3.0)

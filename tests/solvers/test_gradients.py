@@ -71,17 +71,9 @@ def central_differences(f, h=1e-6):
     return np.array([(f(POINT + e) - f(POINT - e)) / (2 * h) for e in h * np.eye(5)])
 
 
-def cases():
-    """Every solver under every adjoint; fixed and adaptive steps take turns, except
-    that the five main solvers get both."""
-    for i, name in enumerate(SOLVERS):
-        for j, adjoint in enumerate(ADJOINTS):
-            for adaptive in (False, True):
-                if name in MAIN or (i + j) % 2 == adaptive:
-                    yield name, adjoint, adaptive
-
-
-@pytest.mark.parametrize("name, adjoint, adaptive", list(cases()))
+@pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.parametrize("adjoint", ADJOINTS)
+@pytest.mark.parametrize("name", SOLVERS)
 def test_gradients_match_finite_differences(name, adjoint, adaptive):
     solver, (adjoint, derivative) = SOLVERS[name], ADJOINTS[adjoint]
     bm = Wave.of_shape(problem(name)[2])
