@@ -213,9 +213,8 @@ class HestonSplitting(AbstractModelSplitting):
         price, v = unpack(y0, _STATE)
         fields = self._fields(equation, (_Drift, _Diffusion), "Heston")
         [inc] = self._increments(equation, paths.HS1, t0, t1).values()
-        (drift, noise), inc, h = cast(
-            (fields, inc, equation.direction * (t1 - t0)), price
-        )
+        h = cast(equation.direction * (t1 - t0), price)
+        (drift, noise), inc = cast((fields, inc), price)
         process = SquareRoot(drift.kappa, drift.kappa * drift.theta, noise.sigma)
         pieces = [piece[1] for piece in noise_of_pieces(paths.HS1, inc)]
         split = _split(process, noise.rho, v, h, pieces)
