@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import pytest
 
 import diffrax_splitting as dsp
 
@@ -30,6 +31,11 @@ SOLVERS = ANY_TERMS | {
 MAIN = ("HighOrderStrang", "ShiftedRalston", "ShiftedEuler", "SORT", "CIRSplitting")
 # What a failed run-time check raises depends on the `jit` around it.
 RUNTIME_ERROR = (eqx.EquinoxRuntimeError, jax.errors.JaxRuntimeError, ValueError)
+
+
+def repeat(*values):
+    """A case that `make test` leaves to `make repeat-test`."""
+    return pytest.param(*values, marks=pytest.mark.repeat)
 
 
 def keys(count):

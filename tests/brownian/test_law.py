@@ -7,7 +7,7 @@ import scipy.stats
 
 import diffrax_splitting as dsp
 
-from ..helpers import KEY, assert_mean
+from ..helpers import KEY, assert_mean, repeat
 
 SIZE = 40_000
 PATHS = {
@@ -77,9 +77,9 @@ def test_no_interval_is_too_short_at_the_origin():
 @pytest.mark.parametrize(
     "dtype, horizon, h",
     [
-        (np.float32, 1.0, 2.0**-10),
+        repeat(np.float32, 1.0, 2.0**-10),
         (np.float32, 100.0, 0.01),
-        (np.float64, 1000.0, 0.001),
+        repeat(np.float64, 1000.0, 0.001),
         (np.float64, 10_000.0, 0.001),
     ],
 )

@@ -16,6 +16,7 @@ from ..helpers import (
     final,
     keys,
     langevin,
+    repeat,
     sde,
     slope,
 )
@@ -35,7 +36,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("path", [dsp.LevyGrid, dsp.LevyTree])
+@pytest.mark.parametrize("path", [dsp.LevyGrid, repeat(dsp.LevyTree)])
 @pytest.mark.parametrize("case", CASES)
 def test_diffrax_solvers_keep_their_orders(path, case):
     terms, y0, reference, orders = CASES[case]

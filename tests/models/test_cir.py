@@ -19,6 +19,7 @@ from ..helpers import (
     assert_orders,
     final,
     keys,
+    repeat,
     scheme,
     sde,
     slope,
@@ -178,7 +179,7 @@ def test_traced_parameters_on_both_sides_of_the_boundary_do_not_mix():
     assert_close(batch, np.stack([one(row) for row in rows]))
 
 
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("x64", [repeat(True), False])
 def test_edges_stay_finite_with_finite_gradients(x64):
     rows = [
         [1, 1, 1, 0],

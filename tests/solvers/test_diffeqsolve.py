@@ -21,6 +21,7 @@ from ..helpers import (
     keys,
     langevin,
     problem,
+    repeat,
     sde,
 )
 
@@ -117,7 +118,7 @@ def test_python_integers_and_numpy_arrays(name):
     assert_close(jax.tree.map(jnp.squeeze, actual), expected)
 
 
-@pytest.mark.parametrize("name", MAIN)
+@pytest.mark.parametrize("name", [MAIN[0], *map(repeat, MAIN[1:])])
 def test_on_diffraxs_paths_the_law_is_that_on_ours(name):
     terms, y0, shape = problem(name)
     area = dfx.SpaceTimeTimeLevyArea if name == "SORT" else dfx.SpaceTimeLevyArea

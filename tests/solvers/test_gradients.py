@@ -21,6 +21,7 @@ from ..helpers import (
     keys,
     langevin,
     problem,
+    repeat,
     sde,
     slope,
 )
@@ -72,7 +73,7 @@ def central_differences(f, h=1e-6):
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
-@pytest.mark.parametrize("adjoint", ADJOINTS)
+@pytest.mark.parametrize("adjoint", ["checkpoint", "forward", repeat("direct")])
 @pytest.mark.parametrize("name", SOLVERS)
 def test_gradients_match_finite_differences(name, adjoint, adaptive):
     solver, (adjoint, derivative) = SOLVERS[name], ADJOINTS[adjoint]

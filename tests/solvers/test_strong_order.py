@@ -24,6 +24,7 @@ from ..helpers import (
     final,
     keys,
     problem,
+    repeat,
     sde,
     slope,
 )
@@ -82,7 +83,9 @@ def commuting_matrices(t, y, args):
     return jnp.stack([0.6 * turned, 0.3 * y, 0.2 * (y - turned)], axis=1)
 
 
-@pytest.mark.parametrize("diffusion, size", [(diagonal, 2), (commuting_matrices, 3)])
+@pytest.mark.parametrize(
+    "diffusion, size", [repeat(diagonal, 2), (commuting_matrices, 3)]
+)
 def test_multidimensional_commutative_noise(diffusion, size):
     terms, y0 = sde(coupled_drift, diffusion), jnp.array([1.0, -0.5])
     assert dsp.noise_commutes(terms(Wave.of_shape((size,))), 0.0, y0)
@@ -187,7 +190,7 @@ def test_orders_in_float32(float32):
 
 @pytest.mark.parametrize(
     "area, variant",
-    [(dfx.SpaceTimeLevyArea, "swing"), (dfx.SpaceTimeTimeLevyArea, "cubic")],
+    [(dfx.SpaceTimeLevyArea, "swing"), repeat(dfx.SpaceTimeTimeLevyArea, "cubic")],
 )
 def test_on_diffraxs_tree(area, variant):
     dts = 1 / np.array([4, 8, 16, 32])
@@ -208,7 +211,11 @@ def test_on_diffraxs_tree(area, variant):
 
 @pytest.mark.parametrize(
     "drift_solver, noise_solver, order",
-    [(dfx.Heun(), dfx.Tsit5(), 1.5), (dfx.Euler(), None, 1.0), (None, dfx.Heun(), 1.0)],
+    [
+        (dfx.Heun(), dfx.Tsit5(), 1.5),
+        repeat(dfx.Euler(), None, 1.0),
+        repeat(None, dfx.Heun(), 1.0),
+    ],
 )
 def test_inner_solvers_set_the_order(drift_solver, noise_solver, order):
     solver = dsp.HighOrderStrang(drift_solver=drift_solver, noise_solver=noise_solver)

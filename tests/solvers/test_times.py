@@ -14,7 +14,7 @@ import pytest
 
 import diffrax_splitting as dsp
 
-from ..helpers import SOLVERS, Wave, assert_close, final, keys, problem
+from ..helpers import SOLVERS, Wave, assert_close, final, keys, problem, repeat
 
 COUNT = 64
 
@@ -106,7 +106,7 @@ def check_there_and_back(run, name):
     assert miss(1 / 128) < max(miss(1 / 8) / 12, 1e-12)
 
 
-@pytest.mark.parametrize("path", [dsp.LevyGrid, dsp.LevyTree])
+@pytest.mark.parametrize("path", [dsp.LevyGrid, repeat(dsp.LevyTree)])
 @pytest.mark.parametrize("name", SOLVERS)
 def test_awkward_times(name, path):
     run = functools.partial(batch, name, path)
