@@ -36,6 +36,9 @@ plugins:
             show_source: false
             merge_init_into_class: true
             separate_signature: true
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
             filters: ["!^_"]
 
 validation:

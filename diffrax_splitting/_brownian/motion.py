@@ -192,7 +192,7 @@ class LevyGrid(AbstractLevyPath):
 
     A step from one grid point to the next costs O(1): one normal for each of W, H, K
     and the swing that the solver reads. Every other interval has the exact law too.
-    It costs one join for each cell that it crosses, and a descent of a tree for an
+    It costs one draw for each cell that it crosses, and a descent of a tree for an
     end that is off the grid. Nothing is stored.
 
     The path depends on `key`, `t0`, `dt` and `shape`. The Lévy areas are those of
@@ -243,9 +243,9 @@ class LevyGrid(AbstractLevyPath):
 class LevyTree(AbstractLevyPath):
     """Brownian motion for any steps: one dyadic tree over `[t0, t1]`.
 
-    A query descends from the root, at three normals a level, and joins the nodes that
-    cover the interval. It never subtracts, so H and K keep their law on short
-    intervals far from the origin. Nothing is stored.
+    A query descends from the root, at three normals a level, and sums what each node adds
+    to the interval. It never subtracts two long intervals, so H and K keep their law on
+    short ones far from the origin. Nothing is stored.
 
     The path depends on `key`, `t0`, `t1` and `shape`, and below the scale of `tol` on
     `tol`. The Lévy areas are those of Foster, dos Reis and Strange (arXiv:2210.17543).
