@@ -85,7 +85,7 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
     )
 
     @property
-    def term_compatible_contr_kwargs(self) -> dict[str, Any]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def term_compatible_contr_kwargs(self) -> dict[str, Any]:
         # Diffrax reads this just before it first evaluates the terms. Misshapen Langevin
         # terms would fail there, so this is the last chance to explain them.
         terms, y0 = diffeqsolve_argument("terms"), diffeqsolve_argument("y0")

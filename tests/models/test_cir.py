@@ -34,6 +34,13 @@ def exact_law(a, b, sigma, y0, t):
     )
 
 
+def stratonovich_form(a, b, sigma):
+    return sde(
+        lambda t, y, args: a * (b - y) - sigma**2 / 4,
+        lambda t, y, args: sigma * jnp.sqrt(y),
+    )
+
+
 def test_errors_match_an_independent_implementation():
     table = {
         "cubic": [8.68e-4, 9.98e-5, 1.47e-5],
@@ -55,10 +62,7 @@ def test_errors_match_an_independent_implementation():
 
 def test_order_away_from_zero_against_slowrk():
     a, b, sigma = 0.4, 3.0, 0.7
-    by_hand = sde(
-        lambda t, y, args: a * (b - y) - sigma**2 / 4,
-        lambda t, y, args: sigma * jnp.sqrt(y),
-    )
+    by_hand = stratonovich_form(a, b, sigma)
     study = dsp.convergence_study(
         dsp.CIR(a, b, sigma).terms,
         {variant: dsp.CIRSplitting(variant) for variant in VARIANTS},
@@ -151,11 +155,7 @@ def test_backwards_beyond_the_boundary_it_is_a_cir_within_it():
 
 def test_backwards_beyond_the_boundary_at_full_order():
     a, b, sigma = 0.1, 0.3, 0.7
-    by_hand = sde(
-        lambda t, y, args: a * (b - y) - sigma**2 / 4,
-        lambda t, y, args: sigma * jnp.sqrt(y),
-    )
-
+    by_hand = stratonovich_form(a, b, sigma)
     terms = dsp.CIR(a, b, sigma).terms
 
     def there_and_back(bm, dt):

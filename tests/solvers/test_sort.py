@@ -99,10 +99,10 @@ def test_a_jump_voids_the_cached_gradient():
     assert_close(final(terms, dsp.SORT(), y0, **stale), final(terms, dsp.SORT(), y0))
 
 
-def mismatched(gammas, us, grad_f=gradient, shape=(2,)):
+def mismatched(gammas, us, grad_f=gradient):
     return dfx.MultiTerm(
         dfx.UnderdampedLangevinDriftTerm(gammas[0], us[0], grad_f),
-        dfx.UnderdampedLangevinDiffusionTerm(gammas[1], us[1], Wave.of_shape(shape)),
+        dfx.UnderdampedLangevinDiffusionTerm(gammas[1], us[1], Wave.of_shape((2,))),
     )
 
 
