@@ -13,8 +13,10 @@ from ..helpers import (
     RUNTIME_ERROR,
     Wave,
     assert_close,
+    assert_mean,
     assert_orders,
     final,
+    keys,
     langevin,
 )
 from .quadrature import Given
@@ -75,6 +77,17 @@ def test_it_is_the_papers_step_up_to_a_friction_of_one_over_h(x64, tolerance):
     with jax.enable_x64(x64), mp.workdps(200):
         for gamma in (0.0, 1e-8, 1e-3, 1.0, 4.99, 5.01, 10.0):
             assert_close(step(gamma), papers_step(gamma, 0.8, 0.1, 1, -0.5, z), tolerance)
+
+
+def test_stationary_law_at_high_friction_with_a_step_to_suit():
+    gamma, dt = 1e4, 1e-5
+
+    def velocity(key):
+        bm = dsp.LevyGrid(0.0, 100 * dt, dt, (), key)
+        terms = langevin(gamma, 2.0, gradient)(bm)
+        return final(terms, dsp.SORT(), (0.0, 0.0), dt, t1=100 * dt)[1]
+
+    assert_mean(jax.vmap(velocity)(keys(20_000)) ** 2, 2.0)
 
 
 def test_pytree_positions_and_terms_in_either_order():

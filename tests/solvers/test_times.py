@@ -51,7 +51,7 @@ def compiled(name, path):
 def batch(name, path, y0=None, **setting):
     y0 = np.tile(start(name), (COUNT, 1)) if y0 is None else y0
     setting = Setting(*(np.full(COUNT, x, float) for x in Setting(**setting)))
-    return np.asarray(compiled(name, path)(keys(COUNT), y0, setting))
+    return np.asarray(compiled(name, path)(jr.key_data(keys(COUNT)), y0, setting))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -118,13 +118,13 @@ def test_awkward_times(name, path):
 
 
 def check_against_a_loop(name, t1, dtype, tolerance):
-    """Over keys, `y0`, parameters and `t1` at once. The loop has legacy keys."""
+    """Over keys, `y0`, parameters and `t1` at once. The batch has legacy keys."""
     y0 = np.outer(np.linspace(1, 2, COUNT), start(name))
     p, t1 = np.linspace(1, 0.7, COUNT), np.resize(t1, COUNT)
     together = batch(name, dsp.LevyGrid, y0, p=p, t1=t1)
     with jax.enable_x64(dtype == np.float64):
         one = jax.jit(functools.partial(solve, name, dsp.LevyGrid))
-        for i, key in enumerate(jr.key_data(keys(COUNT))):
+        for i, key in enumerate(keys(COUNT)):
             alone = one(key, y0[i], Setting(p=p[i], t1=t1[i]))
             assert alone.dtype == dtype
             assert_close(alone, together[i], tolerance)
