@@ -10,7 +10,7 @@ from ._models.heston import Heston, HestonSplitting
 from ._monte_carlo.convergence import ConvergenceStudy, convergence_study
 from ._monte_carlo.ensemble import Estimate, monte_carlo
 from ._monte_carlo.multilevel import MultilevelEstimate, multilevel_monte_carlo
-from ._paths.conditions import OrderConditions, order_conditions
+from ._pieces.conditions import OrderConditions, order_conditions
 from ._solvers import citation as _citation
 from ._solvers.additive import ShiftedEuler, ShiftedRalston
 from ._solvers.general import (

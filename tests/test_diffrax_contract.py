@@ -1,4 +1,4 @@
-"""What `_terms/wrappers.py` assumes of Diffrax's private wrappers.
+"""What `_terms/seam.py` assumes of Diffrax's private wrappers.
 
 If a new Diffrax fails these, that module is the one to mend.
 """
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from diffrax_splitting._terms.wrappers import diffeqsolve_argument, is_adjoint, unwrap
+from diffrax_splitting._terms.seam import diffeqsolve_argument, is_adjoint, unwrap
 
 pytestmark = pytest.mark.quick
 

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.quick
 PACKAGE = Path(diffrax_splitting.__file__).parent
 LAYERS = [
     *("_types", "_checks", "_special", "_optional"),
-    *("_brownian", "paths", "_paths", "_terms", "_solvers"),
+    *("_brownian", "paths", "_pieces", "_terms", "_solvers"),
     *("_controllers", "_models", "_monte_carlo", "__init__"),
 ]
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 from .. import _checks as checks
 from .._solvers.base import AbstractSplitting, backsolve_error, wrong_terms_error
 from .._terms.equation import Equation
-from .._terms.wrappers import diffeqsolve_argument
+from .._terms.seam import diffeqsolve_argument
 from .._types import Tree
 
 

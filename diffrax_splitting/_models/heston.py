@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
 from .. import paths
-from .._paths.outline import noise_of_pieces, outline
+from .._pieces.outline import noise_of_pieces, outline
 from .._special import root
 from .._terms.equation import Equation
 from .._terms.fields import ItoDiffusion

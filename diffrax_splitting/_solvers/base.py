@@ -8,11 +8,11 @@ import diffrax as dfx
 import jax
 from jax import lax
 
-from .._paths.outline import outline
+from .._pieces.outline import outline
 from .._terms import langevin
 from .._terms.equation import Equation
 from .._terms.noise import brownian_path_of
-from .._terms.wrappers import diffeqsolve_argument, is_adjoint, unwrap
+from .._terms.seam import diffeqsolve_argument, is_adjoint, unwrap
 from .._types import Args, Flag, Scalar, SplittingPath, Tree
 from .engine import Increments, Methods, outcome, walk
 from .ode import Crossing

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .._brownian.increments import LevyAreaWithSwing
-from .._paths.outline import noise_of_pieces, outline
+from .._pieces.outline import noise_of_pieces, outline
 from .._terms.equation import Controls, Equation
 from .._types import Scalar, SplittingPath, Tree
 from .ode import EULER, RALSTON, RK4, Crossing, Method, cross

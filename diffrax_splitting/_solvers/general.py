@@ -7,8 +7,8 @@ import diffrax as dfx
 import equinox as eqx
 
 from .. import paths
-from .._paths.conditions import order_conditions
-from .._paths.outline import outline
+from .._pieces.conditions import order_conditions
+from .._pieces.outline import outline
 from .._terms.equation import Equation
 from .._types import Scalar, SplittingPath, Tree
 from .base import AbstractPathSplitting, check_variant, choose_variant, has_noise

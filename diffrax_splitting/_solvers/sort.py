@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .. import _checks as checks
 from .. import paths
-from .._paths.outline import noise_of_pieces
+from .._pieces.outline import noise_of_pieces
 from .._special import phi, root
 from .._terms import langevin
 from .._terms.equation import Equation

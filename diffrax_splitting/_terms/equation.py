@@ -13,7 +13,7 @@ from .._checks import same_shapes, shapes
 from .._types import Args, Field, Scalar, Tree
 from . import langevin, noise
 from .fields import AbstractFieldWithFlow, ItoDiffusion, field_of
-from .wrappers import is_adjoint, partial_vf_prod, unwrap
+from .seam import is_adjoint, partial_vf_prod, unwrap
 
 # The control of each term that takes part, by its position in `Equation.parts`.
 Controls = dict[int, Tree]

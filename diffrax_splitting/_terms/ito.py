@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool
 from .._types import Args, Flag, Scalar, Tree
 from .fields import ItoDiffusion, SumOfDrifts, field_of
 from .noise import brownian_path_of, check_shapes, zero_noise
-from .wrappers import partial_vf_prod, unwrap
+from .seam import partial_vf_prod, unwrap
 
 # (state, noise) to the diffusion times that noise.
 Product = Callable[[Tree, Tree], Tree]
