@@ -15,6 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks as checks
 from .._types import Scalar, Tree
+from . import coordinates
 from .descent import COORDINATE_BITS, Source
 from .increments import SCALES, LevyAreaWithSwing
 from .normals import seed_from_key
@@ -31,6 +32,12 @@ LEVY_AREAS: dict[LevyArea, str] = {
     dfx.SpaceTimeTimeLevyArea: "WHK",
     LevyAreaWithSwing: "WHKn",
 }
+# What a solver's `minimal_levy_area` gives, and the type that it stands for.
+_CONCRETE: dict[LevyArea, LevyArea] = {
+    dfx.AbstractBrownianIncrement: dfx.BrownianIncrement,
+    dfx.AbstractSpaceTimeLevyArea: dfx.SpaceTimeLevyArea,
+    dfx.AbstractSpaceTimeTimeLevyArea: dfx.SpaceTimeTimeLevyArea,
+}
 
 
 def _noise_structure(shape: Any) -> Tree:
@@ -43,12 +50,12 @@ def _noise_structure(shape: Any) -> Tree:
             f"`jax.ShapeDtypeStruct`; got {shape!r}."
         )
     for leaf in leaves:
-        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
             raise TypeError(
-                f"`shape` must have a real floating-point dtype; got {leaf.dtype}. "
+                f"`shape` must have a floating-point dtype; got {leaf.dtype}. "
                 "Use float32 or float64."
             )
-    size = sum(leaf.size for leaf in leaves)
+    size = coordinates.count(shape)
     if size > 2**COORDINATE_BITS:
         raise ValueError(
             f"`shape` may hold {2**COORDINATE_BITS} numbers at most; got {size}. Use "
@@ -60,6 +67,7 @@ def _noise_structure(shape: Any) -> Tree:
 
 
 def _checked_levy_area(levy_area: Any) -> LevyArea:
+    levy_area = _CONCRETE.get(levy_area, levy_area)
     if levy_area not in LEVY_AREAS:
         names = ", ".join(option.__name__ for option in LEVY_AREAS)
         raise TypeError(f"`levy_area` must be one of {names}; got {levy_area!r}.")
@@ -128,10 +136,13 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
         fields = LEVY_AREAS[levy_area] if use_levy else "W"
         with jax.numpy_dtype_promotion("standard"):
             dt, values = self._increment(t0, t1, fields)
-        values = [self._unflatten(value) for value in values]
+        values = [
+            coordinates.unflatten(self.shape, value, signs=name == "n")
+            for name, value in zip(fields, values, strict=True)
+        ]
         if not use_levy:
             return values[0]
-        dts = jax.tree.map(lambda leaf: dt.astype(leaf.dtype), self.shape)
+        dts = jax.tree.map(lambda x: dt.astype(coordinates.real_dtype(x)), self.shape)
         return levy_area(dts, *values)  # pyright: ignore[reportCallIssue]
 
     def _increment(
@@ -158,9 +169,8 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
             within = is_within(row, s, eps) & is_within(row, t, eps)
             checks.require(None, within, f"{range_error} Got {t0} to {t1}.")
 
-        leaves = jax.tree.leaves(self.shape)
-        dtype = np.dtype(jnp.result_type(jnp.float32, *(x.dtype for x in leaves)))
-        coordinate = jnp.arange(sum(x.size for x in leaves), dtype=jnp.uint32)
+        dtype = coordinates.dtype_of(self.shape)
+        coordinate = jnp.arange(coordinates.count(self.shape), dtype=jnp.uint32)
         query = Query(
             Source((self.seed[0][None], self.seed[1][None]), coordinate),
             row,
@@ -177,14 +187,6 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
         factors = (direction * W, H, direction * K, direction)
         values = ask(request, query)
         return (t - s)[0], [a * x for a, x in zip(factors, values, strict=False)]
-
-    def _unflatten(self, flat: Array) -> Tree:
-        leaves, structure = jax.tree.flatten(self.shape)
-        parts = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        return structure.unflatten(
-            part.reshape(leaf.shape).astype(leaf.dtype)
-            for part, leaf in zip(parts, leaves, strict=True)
-        )
 
 
 class LevyGrid(AbstractLevyPath):

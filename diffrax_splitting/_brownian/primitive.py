@@ -34,10 +34,30 @@ def _run(*leaves: Array, request: Request, structure: Any) -> list[Array]:
     return answer(request, structure.unflatten(leaves))
 
 
-def _shapes(*leaves: Any, request: Request, structure: Any) -> list[Any]:
-    lanes = jnp.broadcast_shapes(*(leaf.shape for leaf in leaves))
-    result = jax.core.ShapedArray(lanes, request.dtype)
+def _types(*leaves: Any, request: Request, structure: Any) -> list[Any]:
+    """A result broadcasts like a sum of the inputs, in its shape and across devices."""
+
+    def total(*arrays: Array) -> Array:
+        return sum(
+            (x.astype(request.dtype) for x in arrays), jnp.zeros((), request.dtype)
+        )
+
+    [result] = jax.make_jaxpr(total)(*leaves).out_avals
     return [result] * (request.num_values + request.with_swing)
+
+
+def _lower(context: Any, *operands: Any, **parameters: Any) -> Any:
+    # Inside `shard_map` the descent is local to a device, so its loops need not say
+    # which values vary between devices.
+    def local(types: Sequence[Any]) -> list[Any]:
+        return [
+            jax.core.ShapedArray(x.shape, x.dtype, sharding=x.sharding) for x in types
+        ]
+
+    context = context.replace(
+        avals_in=local(context.avals_in), avals_out=local(context.avals_out)
+    )
+    return mlir.lower_fun(_run, multiple_results=True)(context, *operands, **parameters)
 
 
 def _batch(
@@ -59,6 +79,6 @@ def _batch(
 
 
 _query_p.def_impl(_run)
-_query_p.def_abstract_eval(_shapes)
+_query_p.def_abstract_eval(_types)
 batching.primitive_batchers[_query_p] = _batch
-mlir.register_lowering(_query_p, mlir.lower_fun(_run, multiple_results=True))
+mlir.register_lowering(_query_p, _lower)

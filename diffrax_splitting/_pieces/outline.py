@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._brownian import coordinates
 from .._brownian.increments import LevyAreaWithSwing
 from .._checks import describe, is_traced
 from .._types import SplittingPath, Tree
@@ -86,6 +87,11 @@ def noise_of_pieces(path: SplittingPath, inc: LevyAreaWithSwing) -> list[Tree]:
     """Each piece's Δω, with the structure of `inc.W`."""
 
     def of_leaf(dt: Array, W: Array, H: Array, K: Array, n: Array) -> list[Array]:
+        if jnp.iscomplexobj(W):
+            parts = map(coordinates.flatten, (W, H, K))
+            pieces = of_leaf(dt, *parts, coordinates.flatten(n, signs=True))
+            return [coordinates.unflatten(W, piece) for piece in pieces]
+
         def of_coordinate(*fields: Array) -> list[Array]:
             pieces = path(LevyAreaWithSwing(dt, *fields))
             return [jnp.asarray(0 if w is None else w, W.dtype) for _, w in pieces]
