@@ -1,5 +1,6 @@
 """Input checks: raised while tracing where possible, and otherwise at run time."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -82,6 +83,16 @@ def count(name: str, value: Any, least: int = 1) -> int:
     if value < least:
         raise ValueError(f"`{name}` must be at least {least}; got {value}.")
     return int(value)
+
+
+def takes_arguments(function: Any, count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # A built-in with no signature to inspect.
+        pass
+    return True
 
 
 def single_key(key: Any) -> Array:

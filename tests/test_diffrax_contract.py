@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from diffrax_splitting._terms.seam import diffeqsolve_argument, is_adjoint, unwrap
+from diffrax_splitting._terms.controls import hides_noise
+from diffrax_splitting._terms.seam import adjoint_depth, unwrap
 
 pytestmark = pytest.mark.quick
 
@@ -20,8 +21,7 @@ def what_a_solver_sees(run):
         def init(self, terms, t0, t1, y0, args):
             parts = list(unwrap(terms))
             kinds = [type(term) for term, _ in parts]
-            backsolve = isinstance(diffeqsolve_argument("adjoint"), dfx.BacksolveAdjoint)
-            record = (kinds, is_adjoint(terms), backsolve)
+            record = (kinds, adjoint_depth(terms))
             jax.debug.callback(lambda x: seen.append((*record, int(x))), parts[0][1])
 
     run(Spy())
@@ -36,7 +36,7 @@ def solve(solver, y0, t1, **options):
 
 def test_the_direction_of_time_is_found():
     seen = what_a_solver_sees(lambda spy: solve(spy, 1.0, -1.0))
-    assert seen == [([dfx.ODETerm] * 2, False, False, -1)], "WrapTerm has changed"
+    assert seen == [([dfx.ODETerm] * 2, 0, -1)], "WrapTerm has changed"
 
 
 def test_the_adjoint_system_is_recognised():
@@ -46,23 +46,17 @@ def test_the_adjoint_system_is_recognised():
         )
 
     kinds = [dfx.ODETerm] * 2
-    expected = [(kinds, False, True, 1), (kinds, True, True, -1)]
+    expected = [(kinds, 0, 1), (kinds, 1, -1)]
     assert sorted(what_a_solver_sees(run), key=lambda x: x[1]) == expected, (
         "AdjointTerm or diffeqsolve has changed"
     )
 
 
-def test_a_solver_can_look_at_the_terms_before_diffrax_evaluates_them():
-    events = []
+def test_a_query_of_diffraxs_paths_is_recognised_inside_a_closure():
+    def hidden(path):
+        return dfx.ControlTerm(lambda t, y, args: y, lambda s, t: path.evaluate(s, t))
 
-    class Spy(dfx.Euler):
-        @property
-        def term_compatible_contr_kwargs(self):
-            events.append([diffeqsolve_argument(name) for name in ("terms", "y0")])
-            return {}
-
-    term = dfx.ODETerm(lambda t, y, args: events.append("evaluated") or y)
-    jax.eval_shape(lambda: dfx.diffeqsolve(term, Spy(), 0, 1, 1, jnp.ones(3)).ys)
-    terms, y0 = events[0]
-    assert terms == term and y0.shape == (3,), "diffeqsolve has changed"
-    assert "evaluated" in events
+    key, ts = jax.random.key(0), jnp.arange(3.0)
+    assert hides_noise(hidden(dfx.VirtualBrownianTree(0, 1, 0.1, (), key)))
+    assert hides_noise(hidden(dfx.UnsafeBrownianPath((), key)))
+    assert not hides_noise(hidden(dfx.LinearInterpolation(ts, ts)))

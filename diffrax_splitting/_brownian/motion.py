@@ -145,11 +145,26 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
         dts = jax.tree.map(lambda x: dt.astype(coordinates.real_dtype(x)), self.shape)
         return levy_area(dts, *values)  # pyright: ignore[reportCallIssue]
 
+    def _layout(self) -> tuple[Scalar, Scalar, Scalar]:
+        width, _ = self._cells()
+        return self.t0, self.t1, self.t1 - self.t0 if width is None else width
+
+    def shares_motion(self, other: "AbstractLevyPath") -> Array:
+        """Whether two paths are one Brownian motion, where both are defined.
+
+        With one seed but other cells, they meet each normal at different times, and so
+        have no covariation.
+        """
+        (t0, _, width), (other_t0, _, other_width) = self._layout(), other._layout()
+        _, eps = _time_precision(t0, width, other_t0, other_width)
+        slack = 4 * eps * (abs(t0) + width)
+        same_cells = (abs(t0 - other_t0) <= slack) & (abs(width - other_width) <= slack)
+        return same_cells & jnp.all(jnp.stack(self.seed) == jnp.stack(other.seed))
+
     def _increment(
         self, t0: Scalar, t1: Scalar, fields: str
     ) -> tuple[Array, list[Array]]:
-        width, tol = self._cells()
-        layout = (self.t0, self.t1, self.t1 - self.t0 if width is None else width)
+        (width, tol), layout = self._cells(), self._layout()
         time_dtype, eps = _time_precision(t0, t1, *layout)
         range_error = (
             "A Brownian path was queried outside its range, from "
@@ -168,6 +183,10 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
         if not checks.is_traced((row, s, t)):
             within = is_within(row, s, eps) & is_within(row, t, eps)
             checks.require(None, within, f"{range_error} Got {t0} to {t1}.")
+
+        # For an empty solve at the path's end Diffrax makes up a step back from beyond
+        # it, which `vmap` computes and then ignores.
+        s = jnp.where((s > t) & (t >= row.t1), t, s)
 
         dtype = coordinates.dtype_of(self.shape)
         coordinate = jnp.arange(coordinates.count(self.shape), dtype=jnp.uint32)

@@ -29,6 +29,11 @@ def ask(request: Request, query: Query) -> Sequence[Array]:
     return _query_p.bind(*leaves, request=request, structure=structure)
 
 
+def is_query(equation: Any) -> bool:
+    """Whether an operation in a traced program is a query."""
+    return equation.primitive is _query_p
+
+
 @functools.partial(jax.jit, static_argnames=("request", "structure"))
 def _run(*leaves: Array, request: Request, structure: Any) -> list[Array]:
     return answer(request, structure.unflatten(leaves))

@@ -118,10 +118,10 @@ def answer(request: Request, query: Query) -> list[Array]:
         ends = eqx.error_if((start, end), ~within, request.range_error)
         if request.many_cells:
             ends = eqx.error_if(ends, ~resolved, resolution_error(request.eps))
-        # Under `EQX_ON_ERROR=nan` a failed check makes the ends NaN.
-        failed = jnp.isnan(ends[0] + ends[1])
+        # Under `EQX_ON_ERROR=nan` a failed check makes the ends NaN, and so this.
+        zero = (0 * (ends[0] + ends[1])).astype(request.dtype)
         fields = _any_interval(request, query, *ends)
-        return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), fields)
+        return jax.tree.map(lambda x: x + zero, fields)
 
     if request.many_cells:
         on_grid = (start == jnp.floor(start)) & (end == start + 1) & within & resolved

@@ -1,4 +1,8 @@
-"""The dyadic steps of a solve: the nodes of a tree over its time span."""
+"""The dyadic steps of a solve: the nodes of a tree over its time span.
+
+Sizes and positions are shares of the span. A size is a power of two, so sums and
+quotients of them are exact.
+"""
 
 from typing import NamedTuple
 
@@ -8,24 +12,31 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._brownian.positions import power_of_two_below
 from .._checks import require
-from .._types import Scalar
+from .._types import Flag, Scalar
+
+# Keeps rounding from halving a length that is already dyadic.
+_MARGIN = 1e-4
+
+
+def _lowest_bit(x: Array) -> Array:
+    """The largest power of two that divides `x`, or 1 for 0."""
+    info = jnp.finfo(x.dtype)
+    bits = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}"))
+    cleared = lax.bitcast_convert_type(bits & (bits - 1), x.dtype)
+    return jnp.where(x == 0, 1, jnp.where(x == power_of_two_below(x), x, x - cleared))
 
 
 class Lattice(NamedTuple):
-    """Steps of `(end - start) / 2**level` that begin on a multiple of their length."""
+    """Steps of `(end - start) / 2**k` that begin on a multiple of their length."""
 
     start: Array
     end: Array
-    level: Array  # of the step under way
-    coarsest: Array
-    finest: Array
-    resolution: Array  # the finest level that the time dtype supports
+    size: Array  # of the step under way
 
     @classmethod
-    def over(
-        cls, t0: Scalar, t1: Scalar, dtmin: Scalar | None, dtmax: Scalar | None
-    ) -> "Lattice":
+    def over(cls, t0: Scalar, t1: Scalar) -> "Lattice":
         start, end = jnp.asarray(t0), jnp.asarray(t1)
         end = require(
             end,
@@ -33,50 +44,54 @@ class Lattice(NamedTuple):
             "Dyadic steps divide up the time span, so `t1` must be finite; got "
             "infinity. Pass a finite bound, or use `diffrax.PIDController`.",
         )
-        # Diffrax stretches a step that ends within 100 ulps of `t1`, so stay above that.
-        ulp = jnp.finfo(start.dtype).eps * jnp.maximum(abs(start), abs(end))
-        ratio = lax.stop_gradient((end - start) / (256 * ulp))
-        resolution = jnp.floor(jnp.log2(jnp.where(ratio > 1, ratio, 1))).astype(int)
-        zero = jnp.zeros_like(resolution)
-        lattice = cls(start, end, zero, zero, resolution, resolution)
-        if dtmax is not None:
-            lattice = lattice._replace(coarsest=lattice.level_below(dtmax))
-        if dtmin is not None:
-            level = lattice.level_below(dtmin)
-            level -= (lattice.step(level) < 0.999 * dtmin).astype(level.dtype)
-            lattice = lattice._replace(finest=jnp.maximum(level, lattice.coarsest))
-        return lattice
+        return cls(start, end, jnp.ones_like(start))
 
-    def step(self, level: Array) -> Array:
-        return (self.end - self.start) / (1 << level).astype(self.start.dtype)
+    def share(self, length: Scalar) -> Array:
+        span = self.end - self.start
+        length = jnp.asarray(length, span.dtype)
+        return lax.stop_gradient(length * (1 / jnp.where(span > 0, span, 1)))
 
-    def level_below(self, length: Scalar) -> Array:
-        """The level of the longest step up to `length`, within the limits."""
-        length = jnp.asarray(length, self.start.dtype)
-        ratio = lax.stop_gradient((self.end - self.start) / length)
-        # The margin keeps rounding from halving a length that is already dyadic.
-        level = jnp.ceil(jnp.log2(ratio) - 1e-4)
-        level = jnp.where(length > 0, jnp.clip(level, 0, 64), 64)
-        return jnp.clip(level.astype(int), self.coarsest, self.finest)
+    def length(self, size: Array) -> Array:
+        return lax.stop_gradient(size * (self.end - self.start))
 
-    def advance(self, t: Scalar, wanted: Array) -> tuple[Array, "Lattice"]:
-        """The end of the step from `t`, at the level nearest `wanted` that aligns."""
-        dtype, tick = self.start.dtype, self.step(self.resolution)
-        ticks = jnp.where(tick > 0, jnp.round((t - self.start) / tick), 0).astype(int)
-        aligned = self.resolution - lax.population_count((ticks & -ticks) - 1)
+    def below(self, length: Scalar) -> Array:
+        """The size of the longest step up to `length`; 0 if that is not positive."""
+        share = jnp.minimum(self.share(length) * (1 + _MARGIN), 1)
+        return power_of_two_below(jnp.where(share > 0, share, 0))
+
+    def above(self, length: Scalar) -> Array:
+        """The size of the shortest step from `length` on."""
+        return self.below(2 * (1 - 3 * _MARGIN) * length)
+
+    def floor(self, t: Scalar) -> Array:
+        """The smallest size that times near `t` can hold.
+
+        Diffrax stretches a step that ends within 100 ulps of `t1`, so this is longer.
+        """
+        eps = jnp.finfo(self.start.dtype).eps
+        scale = jnp.maximum(abs(self.start), lax.stop_gradient(abs(t)))
+        scale = lax.stop_gradient(jnp.maximum(scale, self.length(jnp.sqrt(eps))))
+        size = self.above(104 * eps * power_of_two_below(scale))
+        return jnp.where(self.end > self.start, size, 1)
+
+    def coarse_floor(self) -> Array:
+        """A size that is safely above the floor at every time of the span."""
+        scale = lax.stop_gradient(jnp.maximum(abs(self.start), abs(self.end)))
+        return self.above(256 * jnp.finfo(scale.dtype).eps * scale)
+
+    def advance(self, t: Scalar, wanted: Array, least: Array) -> tuple[Array, "Lattice"]:
+        """The end of the step from `t`, of the size nearest `wanted` that aligns."""
+        tick = self.floor(t) / 4
+        position = jnp.round(self.share(t - self.start) / tick) * tick
         # Another controller may have clipped the last step off the lattice. The next
         # then finishes that node, rather than shrinking until it aligns.
-        level = jnp.maximum(wanted, jnp.minimum(aligned, self.level))
-        level = jnp.clip(level, self.coarsest, self.finest)
-        shift = self.resolution - level
-        ticks = ((ticks >> shift) + 1) << shift
-        following = self.start + ticks.astype(dtype) * tick
-        following = jnp.where(ticks == 1 << self.resolution, self.end, following)
-        return following, self._replace(level=level)
+        size = jnp.minimum(wanted, jnp.maximum(_lowest_bit(position), self.size))
+        size = jnp.maximum(size, least)
+        position = (jnp.floor(position / size) + 1) * size
+        following = self.start + position * (self.end - self.start)
+        return jnp.where(position == 1, self.end, following), self._replace(size=size)
 
-    def covering(
-        self, t0: Scalar, t1: Scalar, dtmin: Scalar | None, dtmax: Scalar | None
-    ) -> "Lattice":
+    def covering(self, t0: Scalar, t1: Scalar) -> "Lattice":
         """A lattice that holds the step under way.
 
         A resumed solve brings the lattice of an earlier span. Doubling that span keeps
@@ -87,20 +102,18 @@ class Lattice(NamedTuple):
         outside = ((reach < 0) | (self.end <= t0)) & (t1 > t0)
 
         def grow() -> "Lattice":
-            length = jnp.where(span > 0, self.step(self.level), t1 - t0)
+            length = jnp.where(span > 0, self.length(self.size), t1 - t0)
             onward = (span > 0) & (reach >= 0)
-            _, doublings = jnp.frexp(reach / jnp.where(onward, span, 1))
+            doubled = 2 * power_of_two_below(jnp.maximum(self.share(reach), 1)) * span
             start = jnp.where(onward, self.start, t0)
-            wider = jnp.where(
-                onward, jnp.ldexp(span, doublings), jnp.maximum(span, length)
-            )
-            grown = Lattice.over(start, start + wider, dtmin, dtmax)
-            grown = grown._replace(level=grown.level_below(length))
+            end = start + jnp.where(onward, doubled, jnp.maximum(span, length))
+            grown = Lattice(start, end, self.size)
+            grown = grown._replace(size=grown.below(length))
             return jax.tree.map(lambda a, b: jnp.where(outside, a, b), grown, self)
 
         return lax.cond(eqxi.unvmap_any(outside), grow, lambda: self)
 
-    def is_overshot(self, t0: Scalar, t1: Scalar) -> Array:
+    def is_overshot(self, t0: Scalar, t1: Scalar) -> Flag:
         """Whether a step is longer than was planned. Diffrax picks the first step of a
         resumed solve without asking, so that one may be."""
-        return self.step(self.level) + self.step(self.resolution) < t1 - t0
+        return self.size + self.floor(t1) < self.share(t1 - t0)

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
 from .._solvers.base import AbstractSplitting, backsolve_error, wrong_terms_error
+from .._terms.controls import control_structure
 from .._terms.equation import Equation
-from .._terms.seam import diffeqsolve_argument
 from .._types import Tree
 
 
@@ -41,6 +41,10 @@ def cast(tree: Tree, like: Array) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(like, float)), tree)
 
 
+def _noise(bm: dfx.AbstractBrownianPath) -> Tree:
+    return control_structure(dfx.ControlTerm(lambda t, y, args: y, bm))
+
+
 def noise_shape(bm: Any) -> tuple[int, ...] | None:
     """The shape of the noise that `bm` gives, or `None` if that is a PyTree."""
     if not isinstance(bm, dfx.AbstractBrownianPath):
@@ -48,7 +52,7 @@ def noise_shape(bm: Any) -> tuple[int, ...] | None:
             "`terms` takes a Brownian path, such as `LevyGrid`; got a "
             f"{type(bm).__name__}."
         )
-    structure = getattr(bm, "shape", None)
+    structure = _noise(bm)
     return structure.shape if isinstance(structure, jax.ShapeDtypeStruct) else None
 
 
@@ -56,7 +60,7 @@ def check_two_noises(model: str, bm: Any) -> None:
     if noise_shape(bm) != (2,):
         raise ValueError(
             f"`{model}` needs a Brownian path with `shape=(2,)`; got "
-            f"{checks.shapes(getattr(bm, 'shape', None))}."
+            f"{checks.shapes(_noise(bm))}."
         )
 
 
@@ -99,16 +103,13 @@ class AbstractModelSplitting(AbstractSplitting, dfx.AbstractItoSolver):
         """The drift field and the diffusion field, which must be of these `kinds`."""
         if equation.is_adjoint:
             raise backsolve_error(self)
-        indices = [*equation.drifts, *equation.paths]
-        fields = tuple(equation.field(i) for i in indices)
-        if tuple(map(type, fields)) != kinds or not equation.is_ito:
+        fields = tuple(part.field for part in equation.drifts + equation.noises)
+        if tuple(map(type, fields)) != kinds or equation.signals or not equation.is_ito:
             expected = f"`{model}(...).terms(bm)`, unchanged"
             raise wrong_terms_error(self, expected, equation)
         return fields
 
     def _checked_zero(self, like: Array, *conditions: tuple[Any, str]) -> Array:
-        if isinstance(diffeqsolve_argument("adjoint"), dfx.BacksolveAdjoint):
-            raise backsolve_error(self)
         zero = jnp.zeros((), like.dtype)
         for holds, message in conditions:
             zero = checks.require(zero, jnp.all(holds), message)

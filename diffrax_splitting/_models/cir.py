@@ -1,27 +1,35 @@
 """The Cox–Ingersoll–Ross model, and its splitting with exact flows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
+from typing import ClassVar
 
 import diffrax as dfx
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
 from .. import paths
-from .._solvers.base import check_variant, choose_variant
-from .._solvers.engine import Methods, walk
-from .._solvers.general import HIGH_ORDER_STRANG
+from .._controllers.rules import AbstractVanishingRule
+from .._pieces.outline import noise_of_pieces, outline
+from .._solvers.base import Orders
+from .._solvers.engine import Clock, Step
+from .._solvers.variants import HIGH_ORDER_STRANG, choose
 from .._special import root
-from .._terms.equation import Equation
-from .._terms.fields import AbstractFieldWithFlow, ItoDiffusion
-from .._types import Args, Field, Flag, Scalar, Tree
+from .._terms.equation import Equation, Increments
+from .._terms.fields import AbstractFieldWithEdge, AbstractFieldWithFlow, ItoDiffusion
+from .._types import Args, Field, Flag, Scalar, SplittingPath, Tree
 from .base import AbstractModelSplitting, cast, noise_shape, parameter
-from .square_root import MatchedLaw, SquareRoot, diffuse, revert, standardised
+from .square_root import (
+    MatchedLaw,
+    SquareRoot,
+    diffuse,
+    is_at_zero,
+    revert,
+    standardised,
+)
 
 
 def _fit(value: Array, y: Tree) -> Array:
@@ -40,6 +48,7 @@ class _Reversion(AbstractFieldWithFlow):
 
     a: Array
     inflow: Array
+    is_stratonovich_drift: bool = eqx.field(default=False, static=True)
 
     def __call__(self, t: Scalar, y: Tree, args: Args) -> Array:
         return _fit(self.inflow, y) - _fit(self.a, y) * y
@@ -48,7 +57,7 @@ class _Reversion(AbstractFieldWithFlow):
         return revert(y, _fit(self.a, y), _fit(self.inflow, y), control)
 
 
-class _Volatility(AbstractFieldWithFlow):
+class _Volatility(AbstractFieldWithFlow, AbstractFieldWithEdge):
     """σ √y, with one noise coordinate for each factor."""
 
     sigma: Array
@@ -69,6 +78,9 @@ class _Volatility(AbstractFieldWithFlow):
     def flow(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Array:
         return diffuse(y, _fit(self.sigma, y), control)
 
+    def is_at_edge(self, y: Tree, h: Scalar) -> Array:
+        return is_at_zero(y, self.sigma, h)
+
 
 @jax.numpy_dtype_promotion("standard")
 def _stratonovich_drift(drift: Field | None, volatility: _Volatility) -> Field | None:
@@ -82,14 +94,14 @@ def _stratonovich_drift(drift: Field | None, volatility: _Volatility) -> Field |
         f"{checks.describe(volatility.sigma)} and a * b = {checks.describe(drift.inflow)}"
         ". Give the Itô terms to `CIRSplitting`, which takes any parameters.",
     )
-    return _Reversion(drift.a, inflow)
+    return _Reversion(drift.a, inflow, is_stratonovich_drift=True)
 
 
-class _StepRule(eqx.Module):
+class _StepRule(AbstractVanishingRule):
     c: Array
 
     def __call__(self, t: Scalar, y: Tree, args: Args) -> Array:
-        return (cast(self.c, y) * jnp.min(y)) ** (2 / 3)
+        return (cast(self.c, y) * jnp.maximum(jnp.min(y), 0)) ** (2 / 3)
 
 
 class CIR(eqx.Module):
@@ -173,60 +185,45 @@ class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
             are right to O(h⁵).
     """
 
+    orders: ClassVar = Orders(ode=2, strong=1.5, error=2.0, ode_error=2.0)
     variant: str | None = eqx.field(default="linear", static=True)
 
     def __check_init__(self) -> None:
-        check_variant(self.variant, HIGH_ORDER_STRANG)
+        self._reads({"W"})  # Checks the variant.
 
-    def order(self, terms: dfx.AbstractTerm) -> int:
-        return 2
-
-    def strong_order(self, terms: dfx.AbstractTerm) -> float:
-        return 1.5
-
-    def error_order(self, terms: dfx.AbstractTerm) -> float:
-        return 2.0
+    def _reads(self, available: Set[str]) -> Set[str]:
+        return outline(choose(HIGH_ORDER_STRANG, self.variant, available)).reads
 
     def _check(self, equation: Equation) -> None:
         self._fields(equation, (_Reversion, _Volatility), "CIR")
 
-    def _process(self, equation: Equation, y: Array) -> tuple[_Reversion, SquareRoot]:
-        drift, noise = self._fields(equation, (_Reversion, _Volatility), "CIR")
-        values = (drift.a, drift.inflow, noise.sigma)
-        return drift, SquareRoot(*(_fit(value, y) for value in values))
-
-    def _init(self, equation: Equation, t0: Scalar, t1: Scalar, y0: Tree) -> Array:
+    def _init(self, equation: Equation) -> Array:
         message = "`y0` must be at least 0 for `CIR`; got a negative value or NaN."
-        return self._checked_zero(y0, (y0 >= 0, message))
+        return self._checked_zero(equation.y, (equation.y >= 0, message))
 
     def _step(
         self,
         equation: Equation,
-        t0: Scalar,
-        t1: Scalar,
+        increments: Increments,
+        clock: Clock,
         y0: Tree,
         state: Array,
         made_jump: Flag,
-    ) -> tuple[Array, Array, Array, None]:
-        drift, process = self._process(equation, y0)
-        inflow = process.stratonovich_inflow()
-        stratonovich = equation.replacing(drift, _Reversion(process.a, inflow))
-        path = choose_variant(self.variant, HIGH_ORDER_STRANG, equation)
-        increments = self._increments(equation, path, t0, t1)
-        y1, rough = (
-            walk(stratonovich, Methods(), route, increments, t0, t1, y0)[-1].y
-            for route in (path, paths.SO3)
-        )
+    ) -> Step:
+        drift, noise = self._fields(equation, (_Reversion, _Volatility), "CIR")
+        process = SquareRoot(*(_fit(x, y0) for x in (drift.a, drift.inflow, noise.sigma)))
+        [inc], h = cast((list(increments.values()), equation.direction * clock.h), y0)
 
-        def mend_near_zero() -> tuple[Array, Array]:
-            [inc] = increments.values()
-            h, W = cast((t1 - t0, inc.W), y0)
-            near = process.near_zero(y0, equation.direction * h)
-            matched = MatchedLaw.of_step(process, y0, h, near).sample(standardised(W, h))
+        def along(path: SplittingPath) -> Array:
+            return process.walk(outline(path).shares, noise_of_pieces(path, inc), y0, h).y
+
+        def matched(near: Array) -> tuple[Array, Array]:
+            law = MatchedLaw.of_step(process, y0, abs(h), near)
             # Rejecting by the noise would bias a weak scheme, so this estimate, the
             # drift that no flow can follow, ignores it.
-            return jnp.where(near, matched, y1), jnp.where(near, inflow * h, y1 - rough)
+            error = process.stratonovich_inflow() * h
+            return law.sample(standardised(inc.W, abs(h))), error
 
-        beyond = eqxi.unvmap_any(jnp.any(process.beyond()))
-        y1, error = lax.cond(beyond, mend_near_zero, lambda: (y1, y1 - rough))
-        return y1 + state, error, state, None
+        y1 = along(choose(HIGH_ORDER_STRANG, self.variant, equation.available))
+        y1, error = process.mended((y1, y1 - along(paths.SO3)), y0, h, matched)
+        return Step(y1 + state, error, state)

@@ -1,21 +1,21 @@
 """The Heston model, and a splitting for it whose discounted price is a martingale."""
 
-from typing import NamedTuple
+from collections.abc import Set
+from typing import ClassVar, NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
-import equinox.internal as eqxi
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
 from .. import paths
 from .._pieces.outline import noise_of_pieces, outline
+from .._solvers.base import Orders
+from .._solvers.engine import Clock, Step
 from .._special import root
-from .._terms.equation import Equation
-from .._terms.fields import ItoDiffusion
+from .._terms.equation import Equation, Increments
+from .._terms.fields import AbstractFieldWithEdge, ItoDiffusion
 from .._types import Args, Flag, Scalar, Tree
 from .base import (
     AbstractModelSplitting,
@@ -26,7 +26,7 @@ from .base import (
     scalar_parameter,
     unpack,
 )
-from .square_root import MatchedLaw, SquareRoot, area, diffuse, revert, standardised
+from .square_root import MatchedLaw, SquareRoot, area, is_at_zero, revert, standardised
 
 _STATE = "(price, variance)"
 
@@ -42,7 +42,7 @@ class _Drift(eqx.Module):
         return pack(y, p.mu * price, p.kappa * (p.theta - variance))
 
 
-class _Diffusion(eqx.Module):
+class _Diffusion(AbstractFieldWithEdge):
     sigma: Array
     rho: Array
 
@@ -52,6 +52,9 @@ class _Diffusion(eqx.Module):
         of_price = price * volatility * jnp.stack([root(1 - p.rho**2), p.rho])
         of_variance = volatility * jnp.stack([jnp.zeros_like(p.sigma), p.sigma])
         return diffusion_matrix(y, of_price, of_variance)
+
+    def is_at_edge(self, y: Tree, h: Scalar) -> Array:
+        return is_at_zero(unpack(y, _STATE)[1], self.sigma, h)
 
 
 def _correlation(name: str, value: ArrayLike) -> ArrayLike:
@@ -143,19 +146,10 @@ def _log_mean(process: SquareRoot, rho: Array, v: Array, h: Array) -> tuple[Arra
 def _split(
     process: SquareRoot, rho: Array, v0: Array, h: Array, noises: list[Array]
 ) -> _VarianceStep:
-    """Walks HS1, on which the drift and the noise take turns. With a negative `h` it
-    undoes the forward step that ends at `v0`."""
-    a, inflow, sigma = process.a, process.stratonovich_inflow(), process.sigma
-    v, integral, exponent = v0, jnp.zeros_like(v0), jnp.zeros_like(v0)
-    for share, noise in zip(outline(paths.HS1).shares, noises, strict=True):
-        if share:
-            integral += area(v, a, inflow, share * h)
-            v = revert(v, a, inflow, share * h)
-        else:
-            exponent += rho * noise * (root(v) + sigma / 4 * noise)
-            v = diffuse(v, sigma, noise)
+    """Walks HS1. With a negative `h` it undoes the forward step that ends at `v0`."""
+    v, integral, kicks = process.walk(outline(paths.HS1).shares, noises, v0, h)
     log_mean, has_mean = _log_mean(process, rho, jnp.where(h < 0, v, v0), abs(h))
-    exponent -= rho**2 / 2 * integral + jnp.sign(h) * log_mean
+    exponent = rho * kicks - rho**2 / 2 * integral - jnp.sign(h) * log_mean
     return _VarianceStep(v, integral, exponent, has_mean)
 
 
@@ -184,17 +178,16 @@ class HestonSplitting(AbstractModelSplitting):
     strong order is 0.5. It reads W and H.
     """
 
-    def order(self, terms: dfx.AbstractTerm) -> int:
-        return 2
+    orders: ClassVar = Orders(ode=2, strong=0.5)
 
-    def strong_order(self, terms: dfx.AbstractTerm) -> float:
-        return 0.5
+    def _reads(self, available: Set[str]) -> Set[str]:
+        return {"W", "H"}
 
     def _check(self, equation: Equation) -> None:
         self._fields(equation, (_Drift, _Diffusion), "Heston")
 
-    def _init(self, equation: Equation, t0: Scalar, t1: Scalar, y0: Tree) -> Array:
-        price, variance = unpack(y0, _STATE)
+    def _init(self, equation: Equation) -> Array:
+        price, variance = unpack(equation.y, _STATE)
         return self._checked_zero(
             price,
             (price > 0, "The price in `y0` must be positive; got 0 or less, or NaN."),
@@ -204,27 +197,25 @@ class HestonSplitting(AbstractModelSplitting):
     def _step(
         self,
         equation: Equation,
-        t0: Scalar,
-        t1: Scalar,
+        increments: Increments,
+        clock: Clock,
         y0: Tree,
         state: Array,
         made_jump: Flag,
-    ) -> tuple[Tree, None, Array, None]:
+    ) -> Step:
         price, v = unpack(y0, _STATE)
         fields = self._fields(equation, (_Drift, _Diffusion), "Heston")
-        [inc] = self._increments(equation, paths.HS1, t0, t1).values()
-        h = cast(equation.direction * (t1 - t0), price)
+        [inc] = increments.values()
+        h = cast(equation.direction * clock.h, price)
         (drift, noise), inc = cast((fields, inc), price)
         process = SquareRoot(drift.kappa, drift.kappa * drift.theta, noise.sigma)
         pieces = [piece[1] for piece in noise_of_pieces(paths.HS1, inc)]
         split = _split(process, noise.rho, v, h, pieces)
 
-        def mend_near_zero() -> _VarianceStep:
-            near = process.near_zero(v, h)
-            matched = _match(process, noise.rho, v, abs(h), inc.W[1], near)
-            return jax.tree.map(lambda a, b: jnp.where(near, a, b), matched, split)
+        def matched(near: Array) -> _VarianceStep:
+            return _match(process, noise.rho, v, abs(h), inc.W[1], near)
 
-        step = lax.cond(eqxi.unvmap_any(process.beyond()), mend_near_zero, lambda: split)
+        step = process.mended(split, v, h, matched)
         own_variance = (1 - noise.rho**2) * jnp.maximum(jnp.sign(h) * step.integral, 0)
         own = root(own_variance) * standardised(inc.W[0], abs(h))
         own -= jnp.sign(h) * own_variance / 2
@@ -235,4 +226,4 @@ class HestonSplitting(AbstractModelSplitting):
             "have an infinite mean. Use a smaller `dt0`.",
         )
         price = price * jnp.exp(drift.mu * h + step.exponent + own)
-        return pack(y0, price, step.variance + state), None, state, None
+        return Step(pack(y0, price, step.variance + state), None, state)

@@ -1,13 +1,25 @@
 """The square-root process dy = (inflow - a y) dt + σ √y dW, of CIR and of Heston."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike
 
 from .._special import phi, root
+from .._types import Tree
+
+
+class Walk(NamedTuple):
+    """Where a splitting path takes the process, and two integrals along the way."""
+
+    y: Array
+    area: Array  # ∫y dt
+    kicks: Array  # ∫√y ∘ dW
 
 
 class SquareRoot(NamedTuple):
@@ -32,6 +44,31 @@ class SquareRoot(NamedTuple):
         """Where σ² > 4ab gives a splitting step over about 1e-6 chance of a flow below
         zero. Backwards in time `h` is negative, that flow points up, and none is near."""
         return self.beyond() & (y * jnp.exp(-self.a * h) < 9 * self.sigma**2 * h)
+
+    def walk(
+        self, shares: Sequence[float], noises: Sequence[Array], y: Array, h: Array
+    ) -> Walk:
+        """Follows the exact flows along a path on which drift and noise take turns."""
+        inflow, integral, kicks = self.stratonovich_inflow(), 0 * y, 0 * y
+        for share, noise in zip(shares, noises, strict=True):
+            if share:
+                integral += area(y, self.a, inflow, share * h)
+                y = revert(y, self.a, inflow, share * h)
+            else:
+                kicks += noise * (root(y) + self.sigma / 4 * noise)
+                y = diffuse(y, self.sigma, noise)
+        return Walk(y, integral, kicks)
+
+    def mended(
+        self, walked: Tree, y: Array, h: Array, matched: Callable[[Array], Tree]
+    ) -> Tree:
+        """`walked`, but `matched(near)` where the step from `y` is `near_zero`."""
+
+        def mend() -> Tree:
+            near = self.near_zero(y, h)
+            return jax.tree.map(lambda a, b: jnp.where(near, a, b), matched(near), walked)
+
+        return lax.cond(eqxi.unvmap_any(jnp.any(self.beyond())), mend, lambda: walked)
 
     def mean(self, y: Array, h: ArrayLike) -> Array:
         return revert(y, self.a, self.inflow, h)
@@ -105,3 +142,9 @@ class MatchedLaw(NamedTuple):
 
 def standardised(W: Array, h: Array) -> Array:
     return W / jnp.sqrt(jnp.where(h > 0, h, 1))
+
+
+def is_at_zero(y: Array, sigma: Array, h: ArrayLike) -> Array:
+    """Whether some factor is so near zero that it, and any error of a step of length
+    `h`, is of order h."""
+    return jnp.any(y < 1000 * sigma**2 * h)

@@ -1,37 +1,82 @@
 """Splitting solvers for additive noise, on which a piece of pure noise is a shift."""
 
+import abc
+import math
+from collections.abc import Set
+from typing import ClassVar
+
 import diffrax as dfx
 import equinox as eqx
 import jax
 
 from .. import paths
 from .._brownian.increments import LevyAreaWithSwing
-from .._terms.equation import Equation
-from .._types import Pieces, Scalar, SplittingPath, Tree
-from .base import AbstractPathSplitting, check_variant, choose_variant, has_noise
-from .engine import Increments, Methods
-from .general import SHIFTED_ODE
-from .ode import EULER, RALSTON, RK4, Crossing, subtract
+from .._pieces.outline import outline
+from .._terms.equation import Equation, Increments
+from .._types import Flag, Pieces, SplittingPath, Tree
+from .base import AbstractSplitting, Orders, require_additive
+from .engine import Clock, Methods, Step, kink, outcome, walk
+from .ode import EULER, RALSTON, RK4, magnitude, subtract
+from .variants import SHIFTED_ODE, choose
 
 
 def _increment_only(inc: LevyAreaWithSwing) -> Pieces:
     return [(0, inc.W / 2), (1, 0), (0, inc.W / 2)]
 
 
-class AbstractAdditiveSplitting(AbstractPathSplitting, dfx.AbstractAdaptiveSolver):
+def switches(equation: Equation, increments: Increments, clock: Clock, y: Tree) -> list:
+    """Errors from fields that change suddenly in time, which a method's own estimate
+    misses when its noise is a plain shift."""
+    W = {x: jax.tree.map(lambda w: w / 2, inc.W) for x, inc in increments.items()}
+    H = {
+        x: jax.tree.map(lambda a: math.sqrt(3) * a, inc.H)
+        for x, inc in increments.items()
+    }
+    drift = equation.drift_controls(clock.h / 4)
+    return [kink(equation, clock, y, controls) for controls in (drift, W, H)]
+
+
+class AbstractAdditiveSplitting(
+    AbstractSplitting, dfx.AbstractStratonovichSolver, dfx.AbstractAdaptiveSolver
+):
     """A shift, one ODE step and another shift."""
 
-    def _check(self, equation: Equation) -> None:
-        super()._check(equation)
-        if not equation.is_adjoint and equation.additive != equation.paths.keys():
-            raise ValueError(
-                f"`{type(self).__name__}` needs additive noise, but the diffusion "
-                "depends on the state `y`. Use `HighOrderStrang`, or if the diffusion "
-                "is constant, compute it without the value of `y`."
-            )
+    methods: eqx.AbstractClassVar[Methods]
 
-    def error_order(self, terms: dfx.AbstractTerm) -> float:
-        return 1.5 if has_noise(terms) else 2.0
+    @abc.abstractmethod
+    def _path(self, available: Set[str]) -> SplittingPath: ...
+
+    def _reads(self, available: Set[str]) -> Set[str]:
+        return outline(self._path(available)).reads
+
+    def _check(self, equation: Equation) -> None:
+        require_additive(self, equation)
+
+    def _step(
+        self,
+        equation: Equation,
+        increments: Increments,
+        clock: Clock,
+        y0: Tree,
+        state: None,
+        made_jump: Flag,
+    ) -> Step:
+        # The adjoint of a parameter of σ has noise that depends on the state. One stage
+        # still makes a shift exact, but a piece with both needs more than two.
+        methods = self.methods._replace(both=RK4) if equation.is_adjoint else self.methods
+        path = self._path(equation.available)
+        crossings = before, middle, end = walk(
+            equation, methods, path, increments, clock, y0
+        )
+        error = middle.bend
+        if error is None or methods.drift is EULER:
+            # Half the gap between the step's drift and h times the drift at its end.
+            at_end = equation.slope(clock.t1, end.y, equation.drift_controls(clock.h))
+            gap = subtract(at_end, subtract(middle.y, before.y))
+            error = jax.tree.map(lambda x: x / 2, gap)
+        return outcome(
+            crossings, magnitude(error, *switches(equation, increments, clock, y0))
+        )
 
 
 class ShiftedRalston(AbstractAdditiveSplitting):
@@ -46,41 +91,15 @@ class ShiftedRalston(AbstractAdditiveSplitting):
             `None` takes "cubic" if the Brownian path has K, and otherwise "swing".
     """
 
+    orders: ClassVar = Orders(ode=2, strong=1.5, error=1.5, ode_error=2.0)
+    methods: ClassVar = Methods(drift=RALSTON, noise=EULER, both=RALSTON)
     variant: str | None = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:
-        check_variant(self.variant, SHIFTED_ODE)
+        self._path({"W"})  # Checks the variant.
 
-    def order(self, terms: dfx.AbstractTerm) -> int:
-        return 2
-
-    def strong_order(self, terms: dfx.AbstractTerm) -> float:
-        return 1.5
-
-    def _path(self, equation: Equation) -> SplittingPath:
-        return choose_variant(self.variant, SHIFTED_ODE, equation)
-
-    def _methods(self, equation: Equation) -> Methods:
-        if equation.is_adjoint:
-            # The adjoint of a parameter of σ has noise that depends on the state. One
-            # stage still makes a shift exact, but the middle piece needs a third.
-            return Methods(noise=EULER, both=RK4)
-        return Methods(both=RALSTON)
-
-    def _error(
-        self,
-        equation: Equation,
-        increments: Increments,
-        t0: Scalar,
-        t1: Scalar,
-        y0: Tree,
-        crossings: list[Crossing],
-    ) -> Tree:
-        middle = crossings[1]
-        # With no noise term, a drift's flow may have taken the place of Ralston's.
-        if middle.bend is None:
-            return _bend_at_end(equation, t0, t1, crossings)
-        return middle.bend
+    def _path(self, available: Set[str]) -> SplittingPath:
+        return choose(SHIFTED_ODE, self.variant, available)
 
 
 class ShiftedEuler(AbstractAdditiveSplitting):
@@ -92,34 +111,8 @@ class ShiftedEuler(AbstractAdditiveSplitting):
     Section 5.2.
     """
 
-    def order(self, terms: dfx.AbstractTerm) -> int:
-        return 1
+    orders: ClassVar = Orders(ode=1, strong=1.0, error=1.5, ode_error=2.0)
+    methods: ClassVar = Methods(drift=EULER, noise=EULER)
 
-    def strong_order(self, terms: dfx.AbstractTerm) -> float:
-        return 1.0
-
-    def _path(self, equation: Equation) -> SplittingPath:
-        return paths.SO3 if "H" in equation.available else _increment_only
-
-    def _methods(self, equation: Equation) -> Methods:
-        return Methods(drift=EULER, noise=EULER)
-
-    def _error(
-        self,
-        equation: Equation,
-        increments: Increments,
-        t0: Scalar,
-        t1: Scalar,
-        y0: Tree,
-        crossings: list[Crossing],
-    ) -> Tree:
-        return _bend_at_end(equation, t0, t1, crossings)
-
-
-def _bend_at_end(
-    equation: Equation, t0: Scalar, t1: Scalar, crossings: list[Crossing]
-) -> Tree:
-    """Half the gap between the step's drift and h times the drift at its end."""
-    before, after, end = (crossing.y for crossing in crossings)
-    at_end = equation.slope(t1, end, equation.drift_controls(t1 - t0))
-    return jax.tree.map(lambda x: x / 2, subtract(at_end, subtract(after, before)))
+    def _path(self, available: Set[str]) -> SplittingPath:
+        return paths.SO3 if "H" in available else _increment_only

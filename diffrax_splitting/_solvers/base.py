@@ -1,41 +1,30 @@
 """What every solver here shares: Diffrax's interface, and the checks of its input."""
 
 import abc
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Set
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax as dfx
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import lax
 
-from .._pieces.outline import outline
-from .._terms import langevin
-from .._terms.equation import Equation
-from .._terms.noise import brownian_path_of
-from .._terms.seam import diffeqsolve_argument, is_adjoint, unwrap
-from .._types import Args, Flag, Scalar, SplittingPath, Tree
-from .engine import Increments, Methods, outcome, walk
-from .ode import Crossing
-
-StepResult = tuple[Tree, Tree, dict[str, Tree], Any, dfx.RESULTS]
+from .._brownian.motion import LevyArea
+from .._terms import noise
+from .._terms.equation import Equation, Increments, Terms
+from .._types import Args, Flag, Scalar, Tree
+from .engine import Clock, Step
+from .signals import with_signals
 
 
-def has_noise(terms: dfx.AbstractTerm) -> bool:
-    return any(brownian_path_of(term) is not None for term, _ in unwrap(terms))
+class Orders(NamedTuple):
+    """A solver's orders, and those of its error estimate if it has one."""
 
-
-def check_variant(variant: str | None, paths: Mapping[str, SplittingPath]) -> None:
-    if variant is not None and variant not in paths:
-        raise ValueError(
-            f"Unknown variant {variant!r}. Use one of {', '.join(map(repr, paths))}, "
-            "or None for the most accurate one that the Brownian path supports."
-        )
-
-
-def choose_variant(
-    variant: str | None, paths: Mapping[str, SplittingPath], equation: Equation
-) -> SplittingPath:
-    return paths[variant or ("cubic" if "K" in equation.available else "swing")]
+    ode: int
+    strong: float
+    error: float | None = None
+    ode_error: float | None = None
 
 
 def backsolve_error(solver: dfx.AbstractSolver) -> ValueError:
@@ -54,6 +43,15 @@ def wrong_terms_error(
         f"`{type(solver).__name__}` takes {expected}; got other terms ({got}). For a "
         "general SDE use `HighOrderStrang`."
     )
+
+
+def require_additive(solver: dfx.AbstractSolver, equation: Equation) -> None:
+    if not equation.is_adjoint and equation.additive != set(equation.noises):
+        raise ValueError(
+            f"`{type(solver).__name__}` needs additive noise, but the diffusion "
+            "depends on the state `y`. Use `HighOrderStrang`, or if the diffusion "
+            "is constant, compute it without the value of `y`."
+        )
 
 
 def _reproducibly(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -76,60 +74,66 @@ def _reproducibly(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 class AbstractSplitting(dfx.AbstractSolver[Any]):
-    """Any solver of this package."""
+    """Any solver of this package. It declares `orders` and `_reads`, and writes `_step`."""
 
     # One term of any kind, because that is all that `BacksolveAdjoint` hands over.
     term_structure: ClassVar = dfx.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., dfx.LocalLinearInterpolation]] = (
         dfx.LocalLinearInterpolation
     )
-
-    @property
-    def term_compatible_contr_kwargs(self) -> dict[str, Any]:
-        # Diffrax reads this just before it first evaluates the terms. Misshapen Langevin
-        # terms would fail there, so this is the last chance to explain them.
-        terms, y0 = diffeqsolve_argument("terms"), diffeqsolve_argument("y0")
-        if y0 is not None and not is_adjoint(terms):
-            for term, _ in unwrap(terms):
-                langevin.check_shapes(term, y0)
-        return {}
+    orders: eqx.AbstractVar[Orders]
 
     @abc.abstractmethod
-    def _check(self, equation: Equation) -> None:
-        """Refuses terms that the solver would get wrong."""
-
-    @abc.abstractmethod
-    def _init(self, equation: Equation, t0: Scalar, t1: Scalar, y0: Tree) -> Any:
-        """The first solver state."""
+    def _reads(self, available: Set[str]) -> Set[str]:
+        """Which of W, H, K and n a step reads, if the noise offers `available`."""
 
     @abc.abstractmethod
     def _step(
         self,
         equation: Equation,
-        t0: Scalar,
-        t1: Scalar,
+        increments: Increments,
+        clock: Clock,
         y0: Tree,
         state: Any,
         made_jump: Flag,
-    ) -> tuple[Tree, Tree, Any, dfx.RESULTS | None]:
-        """The new state, an error estimate, the solver state and the result. Any but the
-        first may be `None`, which as a result means that nothing can fail."""
+    ) -> Step:
+        """One step of the drifts and noises. XLA drops an error estimate left unused."""
 
-    def _equation(
-        self, terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args
-    ) -> Equation:
-        equation = Equation(terms, t, y, args)
-        equation.check_shapes()
-        self._check(equation)
-        return equation
+    def _check(self, equation: Equation) -> None:
+        """Refuses terms that the solver would get wrong."""
+
+    def _init(self, equation: Equation) -> Any:
+        """The first solver state."""
+        return None
+
+    @property
+    def minimal_levy_area(self) -> LevyArea:
+        """The least that the Brownian path must offer, as for Diffrax's solvers."""
+        return noise.least_levy_area(self._reads({"W"}))
+
+    def order(self, terms: dfx.AbstractTerm) -> int:
+        return self.orders.ode
+
+    def strong_order(self, terms: dfx.AbstractTerm) -> float:
+        has_signals = isinstance(terms, dfx.AbstractTerm) and Terms(terms).signals
+        return min(self.orders.strong, 1.0) if has_signals else self.orders.strong
+
+    def error_order(self, terms: dfx.AbstractTerm) -> Scalar | None:
+        if self.orders.error is None:
+            return super().error_order(terms)
+        kinds = Terms(terms)
+        is_ode = not (kinds.noises or kinds.signals)
+        return self.orders.ode_error if is_ode else self.orders.error
+
+    def func(self, terms: dfx.AbstractTerm, t0: Scalar, y0: Tree, args: Args) -> Tree:
+        return terms.vf(t0, y0, args)
 
     @jax.numpy_dtype_promotion("standard")
     def init(
         self, terms: dfx.AbstractTerm, t0: Scalar, t1: Scalar, y0: Tree, args: Args
     ) -> Any:
-        return self._init(self._equation(terms, t0, y0, args), t0, t1, y0)
+        return self._init(self._equation(terms, t0, y0, args))
 
-    @jax.numpy_dtype_promotion("standard")
     def step(
         self,
         terms: dfx.AbstractTerm,
@@ -139,75 +143,51 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
         args: Args,
         solver_state: Any,
         made_jump: Flag,
-    ) -> StepResult:
-        def take_step(terms: Any, t0: Scalar, t1: Scalar, y0: Tree, args: Args) -> tuple:
-            # Checked here too, since a resumed solve skips `init`.
-            equation = self._equation(terms, t0, y0, args)
-            return self._step(equation, t0, t1, y0, solver_state, made_jump)
-
-        y1, error, state, result = _reproducibly(take_step, terms, t0, t1, y0, args)
+    ) -> tuple[Tree, Tree, dict[str, Tree], Any, dfx.RESULTS]:
+        t0, t1, y0 = jax.tree.map(jnp.asarray, (t0, t1, y0))
+        y1, error, state, result = _reproducibly(
+            _advance, self, terms, t0, t1, y0, args, solver_state, made_jump
+        )
         if result is None:
             result = dfx.RESULTS.successful
         return y1, error, {"y0": y0, "y1": y1}, state, result
 
-    def func(self, terms: dfx.AbstractTerm, t0: Scalar, y0: Tree, args: Args) -> Tree:
-        return terms.vf(t0, y0, args)
-
-    def _increments(
-        self, equation: Equation, path: SplittingPath, t0: Scalar, t1: Scalar
-    ) -> Increments:
-        who = f"`{type(self).__name__}`"
-        return equation.increments(t0, t1, outline(path).reads, who)
-
-
-class AbstractStratonovichSplitting(AbstractSplitting, dfx.AbstractStratonovichSolver):
-    """A solver with no state, for any terms read in Stratonovich's sense."""
-
-    def _check(self, equation: Equation) -> None:
-        if equation.is_ito:
+    def _equation(
+        self, terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args
+    ) -> Equation:
+        equation = Equation(terms, t, y, args)
+        equation.check_shapes()
+        if equation.is_ito and not isinstance(self, dfx.AbstractItoSolver):
             raise ValueError(
                 f"`{type(self).__name__}` solves Stratonovich SDEs, but got a model's "
                 "Itô terms. Pass `to_stratonovich(terms)`, or use the model's own "
                 "solver."
             )
+        self._check(equation)
+        return equation
 
-    def _init(self, equation: Equation, t0: Scalar, t1: Scalar, y0: Tree) -> None:
-        return None
 
+@eqx.filter_jit  # `diffeqsolve` calls `step` several times, and this traces it once.
+@jax.numpy_dtype_promotion("standard")
+def _advance(
+    solver: AbstractSplitting,
+    terms: dfx.AbstractTerm,
+    t0: Scalar,
+    t1: Scalar,
+    y0: Tree,
+    args: Args,
+    state: Any,
+    made_jump: Flag,
+) -> Step:
+    # Checked here too, since a resumed solve skips `init`.
+    equation = solver._equation(terms, t0, y0, args)
+    # Diffrax gives a solve over an empty span a step of negative length. Under `vmap`
+    # that step is computed, and then ignored.
+    t1 = jnp.where((equation.direction < 0) & (t1 < t0), t0, t1)
+    reads, who = solver._reads(equation.available), f"`{type(solver).__name__}`"
+    increments, clock = equation.increments(t0, t1, reads, who), Clock(t0, t1)
 
-class AbstractPathSplitting(AbstractStratonovichSplitting):
-    """A solver that is a walk along a splitting path."""
+    def step(y: Tree) -> Step:
+        return solver._step(equation, increments, clock, y, state, made_jump)
 
-    @abc.abstractmethod
-    def _path(self, equation: Equation) -> SplittingPath: ...
-
-    @abc.abstractmethod
-    def _methods(self, equation: Equation) -> Methods: ...
-
-    def _error(
-        self,
-        equation: Equation,
-        increments: Increments,
-        t0: Scalar,
-        t1: Scalar,
-        y0: Tree,
-        crossings: list[Crossing],
-    ) -> Tree:
-        """An error estimate. With fixed steps it is unused, and XLA drops it."""
-        return None
-
-    def _step(
-        self,
-        equation: Equation,
-        t0: Scalar,
-        t1: Scalar,
-        y0: Tree,
-        state: None,
-        made_jump: Flag,
-    ) -> tuple[Tree, Tree, None, dfx.RESULTS | None]:
-        path, methods = self._path(equation), self._methods(equation)
-        increments = self._increments(equation, path, t0, t1)
-        crossings = walk(equation, methods, path, increments, t0, t1, y0)
-        error = self._error(equation, increments, t0, t1, y0, crossings)
-        error, result = outcome(crossings, error)
-        return crossings[-1].y, error, None, result
+    return with_signals(equation, clock, step, y0) if equation.signals else step(y0)

@@ -1,19 +1,47 @@
 """The engine: walks a splitting path, following a flow along each piece."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
 
-from .._brownian.increments import LevyAreaWithSwing
 from .._pieces.outline import noise_of_pieces, outline
-from .._terms.equation import Controls, Equation
+from .._terms.equation import Controls, Equation, Increments, Part
 from .._types import Scalar, SplittingPath, Tree
-from .ode import EULER, RALSTON, RK4, Crossing, Method, cross
+from .ode import EULER, RALSTON, RK4, Crossing, Method, cross, subtract
 
-Increments = dict[int, LevyAreaWithSwing]
+# Suzuki's weights, which make a symmetric composition of order 4.
+_OUTER = 1 / (4 - 4 ** (1 / 3))
+_SUZUKI = (_OUTER, _OUTER, 1 - 4 * _OUTER, _OUTER, _OUTER)
+
+
+class Clock(NamedTuple):
+    """The times of a step."""
+
+    t0: Scalar
+    t1: Scalar
+
+    @property
+    def h(self) -> Scalar:
+        return self.t1 - self.t0
+
+    def at(self, share: Scalar) -> Scalar:
+        """Never rounds past `t1`, which may be the last float before a jump."""
+        t, is_end = self.t0 + share * self.h, abs(share - 1) < 1e-6
+        if isinstance(share, float | int):
+            return self.t1 if is_end else t
+        return jnp.where(is_end, self.t1, t)
+
+
+class Step(NamedTuple):
+    """What a step gives. A `result` of `None` means that nothing can fail."""
+
+    y: Tree
+    error: Tree = None
+    state: Any = None
+    result: dfx.RESULTS | None = None
 
 
 class Methods(NamedTuple):
@@ -22,71 +50,69 @@ class Methods(NamedTuple):
     drift: Method = RALSTON
     noise: Method = RK4
     both: Method = RK4
-    # Following several noise terms in turn loses nothing only if they commute.
-    compose_noise: bool = True
 
 
-def _integrate(
+class Piece(NamedTuple):
+    """It begins at the share `start` of the step, and lasts `share` of it."""
+
+    clock: Clock
+    start: float
+    share: float
+
+    def time(self, r: Scalar) -> Scalar:
+        return self.clock.at(self.start + r * self.share if self.share else self.start)
+
+
+def _scaled(weight: float, control: Tree) -> Tree:
+    return jax.tree.map(lambda x: weight * x, control)
+
+
+def _compose(
     equation: Equation,
     method: Method,
-    t: Scalar,
-    duration: Scalar,
+    piece: Piece,
     y: Tree,
     controls: Controls,
-) -> Crossing:
-    def slope(r: Scalar, y: Tree) -> Tree:
-        return equation.slope(t + r * duration, y, controls)
-
-    return cross(method, slope, y)
-
-
-def _follow(
-    equation: Equation,
-    method: Method,
-    t: Scalar,
-    duration: Scalar,
-    y: Tree,
-    controls: Controls,
-    flows: Sequence[int],
+    flows: Sequence[Part],
 ) -> Crossing:
     """Crosses a piece with the flows of the terms in `flows`, and `method` for the
     rest. Where there are several, it takes them in a symmetric order."""
     if not flows:
         if controls.keys() <= equation.additive:
             method = EULER  # A plain shift, and exact.
-        return _integrate(equation, method, t, duration, y, controls)
+        return cross(method, lambda r, y: equation.slope(piece.time(r), y, controls), y)
     outer = flows[0]
-    rest = {i: control for i, control in controls.items() if i != outer}
+    rest = {part: control for part, control in controls.items() if part != outer}
     if not rest:
-        return Crossing(equation.flow(outer, t, y, controls[outer]))
-    half = jax.tree.map(lambda x: x / 2, controls[outer])
-    y = equation.flow(outer, t, y, half)
-    inner = _follow(equation, method, t, duration, y, rest, flows[1:])
-    y = equation.flow(outer, t + duration / 2, inner.y, half)
-    return Crossing(y, None, inner.result)
+        return Crossing(equation.flow(outer, piece.time(0), y, controls[outer]))
+    half = _scaled(1 / 2, controls[outer])
+    y = equation.flow(outer, piece.time(0), y, half)
+    inner = _compose(equation, method, piece, y, rest, flows[1:])
+    return Crossing(
+        equation.flow(outer, piece.time(1 / 2), inner.y, half), None, inner.result
+    )
 
 
 def cross_piece(
-    equation: Equation,
-    methods: Methods,
-    t: Scalar,
-    duration: Scalar | None,
-    noise: Controls,
-    y: Tree,
+    equation: Equation, methods: Methods, piece: Piece, noise: Controls, y: Tree
 ) -> Crossing:
-    """Crosses the piece `(duration, noise)`, which starts at time `t`."""
-    if duration is None:
-        if not noise:
-            return Crossing(y)
-        flows = equation.with_flows(list(noise))
-        if len(noise) > 1 and not methods.compose_noise:
-            flows = []
-        return _follow(equation, methods.noise, t, 0.0, y, noise, flows)
-    drift = equation.drift_controls(duration)
-    if noise:
-        return _integrate(equation, methods.both, t, duration, y, drift | noise)
-    flows = equation.with_flows(equation.drifts)
-    return _follow(equation, methods.drift, t, duration, y, drift, flows)
+    if piece.share:
+        drift = equation.drift_controls(piece.share * piece.clock.h)
+        if noise:
+            return _compose(equation, methods.both, piece, y, drift | noise, [])
+        flows = equation.with_flows(equation.drifts)
+        return _compose(equation, methods.drift, piece, y, drift, flows)
+    flows = equation.with_flows(noise)
+    if len(noise) < 2 or not flows:
+        return _compose(equation, methods.noise, piece, y, noise, flows)
+    # Noises that share a path need not commute for the SDE to have order 1.5, so their
+    # flows must be composed to the order of RK4.
+    crossings = [Crossing(y)]
+    for weight in _SUZUKI:
+        shares = {part: _scaled(weight, control) for part, control in noise.items()}
+        y = crossings[-1].y
+        crossings.append(_compose(equation, methods.noise, piece, y, shares, flows))
+    return Crossing(crossings[-1].y, None, _first_failure(crossings))
 
 
 def walk(
@@ -94,34 +120,45 @@ def walk(
     methods: Methods,
     path: SplittingPath,
     increments: Increments,
-    t0: Scalar,
-    t1: Scalar,
+    clock: Clock,
     y: Tree,
 ) -> list[Crossing]:
     """Walks `path` over one step, and returns the crossing of each piece."""
     shares, noisy, _ = outline(path)
-    noises = {i: noise_of_pieces(path, inc) for i, inc in increments.items()}
+    noises = {part: noise_of_pieces(path, inc) for part, inc in increments.items()}
     crossings, elapsed = [], 0.0
-    for piece, share in enumerate(shares):
-        # The path's own clock, which stands still on a piece of pure noise. It ends
-        # on `t1` exactly, which may be the last float before a jump.
-        t = t1 if abs(elapsed - 1) < 1e-9 else t0 + elapsed * (t1 - t0)
-        noise = {i: noises[i][piece] for i in noises if noisy[piece]}
-        duration = share * (t1 - t0) if share else None
-        crossings.append(cross_piece(equation, methods, t, duration, noise, y))
+    for i, share in enumerate(shares):
+        noise = {part: noises[part][i] for part in noises if noisy[i]}
+        piece = Piece(clock, elapsed, share)
+        crossings.append(cross_piece(equation, methods, piece, noise, y))
         y, elapsed = crossings[-1].y, elapsed + share
     return crossings
 
 
-def outcome(
-    crossings: Sequence[Crossing], error: Tree
-) -> tuple[Tree, dfx.RESULTS | None]:
-    """An error estimate that reflects any failure of an inner solver, and the first."""
-    results = [crossing.result for crossing in crossings if crossing.result is not None]
-    if not results:
-        return error, None
-    first = results[-1]
-    for result in reversed(results[:-1]):
-        first = dfx.RESULTS.where(dfx.is_successful(result), first, result)
-    failed = ~jnp.asarray(dfx.is_successful(first))
-    return jax.tree.map(lambda x: jnp.where(failed, jnp.inf, x), error), first
+def kink(equation: Equation, clock: Clock, y: Tree, controls: Controls) -> Tree:
+    """The second difference in time of the terms in `controls`; `None` if it is zero.
+
+    Stages sample a field at a few times, and can all fall before a switch. This cannot.
+    """
+    controls = {x: c for x, c in controls.items() if equation.changes_in_time(x)}
+    if not controls:
+        return None
+    start, middle, end = (equation.slope(clock.at(r), y, controls) for r in (0, 1 / 2, 1))
+    return subtract(subtract(end, middle), subtract(middle, start))
+
+
+def _first_failure(crossings: Sequence[Crossing]) -> dfx.RESULTS | None:
+    first = None
+    for result in (x.result for x in reversed(crossings) if x.result is not None):
+        later = result if first is None else first
+        first = dfx.RESULTS.where(dfx.is_successful(result), later, result)
+    return first
+
+
+def outcome(crossings: Sequence[Crossing], error: Tree) -> Step:
+    """The step that a walk made. A failure of an inner solver makes its error infinite."""
+    result = _first_failure(crossings)
+    if result is not None:
+        failed = ~jnp.asarray(dfx.is_successful(result))
+        error = jax.tree.map(lambda x: jnp.where(failed, jnp.inf, x), error)
+    return Step(crossings[-1].y, error, None, result)

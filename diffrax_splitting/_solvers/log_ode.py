@@ -1,17 +1,20 @@
 """Strang splitting around a log-ODE, which uses Lie brackets in place of more pieces."""
 
+from collections.abc import Set
+from typing import ClassVar
+
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
 
-from .._terms.equation import Equation
+from .._terms.equation import Equation, Increments
 from .._types import Flag, Scalar, Tree
-from .base import AbstractStratonovichSplitting
-from .engine import Methods, cross_piece
+from .base import AbstractSplitting, Orders
+from .engine import Clock, Methods, Piece, Step, cross_piece
 from .ode import RK4, add, cross, subtract
 
 
-class StrangLogODE(AbstractStratonovichSplitting):
+class StrangLogODE(AbstractSplitting, dfx.AbstractStratonovichSolver):
     """Strang-log-ODE splitting, for Stratonovich SDEs with commutative noise.
 
     Between two half steps of the drift it follows g W + [g, f] h H, with the bracket
@@ -20,26 +23,24 @@ class StrangLogODE(AbstractStratonovichSplitting):
     H. It is from the conclusion of Foster, dos Reis and Strange (arXiv:2210.17543).
     """
 
-    def order(self, terms: dfx.AbstractTerm) -> int:
-        return 2
+    orders: ClassVar = Orders(ode=2, strong=1.5)
 
-    def strong_order(self, terms: dfx.AbstractTerm) -> float:
-        return 1.5
+    def _reads(self, available: Set[str]) -> Set[str]:
+        return {"W", "H"}
 
     def _step(
         self,
         equation: Equation,
-        t0: Scalar,
-        t1: Scalar,
+        increments: Increments,
+        clock: Clock,
         y0: Tree,
         state: None,
         made_jump: Flag,
-    ) -> tuple[Tree, None, None, None]:
-        increments = equation.increments(t0, t1, {"W", "H"}, "`StrangLogODE`")
-        W = {i: inc.W for i, inc in increments.items()}
-        H = {i: inc.H for i, inc in increments.items()}
-        h = jnp.asarray(t1 - t0)
-        middle, drift = t0 + h / 2, equation.drift_controls(h)
+    ) -> Step:
+        W = {part: inc.W for part, inc in increments.items()}
+        H = {part: inc.H for part, inc in increments.items()}
+        h = jnp.asarray(clock.h)
+        middle, drift = clock.at(1 / 2), equation.drift_controls(h)
 
         def slope(r: Scalar, y: Tree) -> Tree:
             # Time is one more state, so the bracket includes ∂g/∂t.
@@ -49,8 +50,8 @@ class StrangLogODE(AbstractStratonovichSplitting):
             )
             return add(equation.slope(middle, y, W), 1, subtract(f_along(g), g_along_f))
 
-        y = cross_piece(equation, Methods(), t0, h / 2, {}, y0).y
+        y = cross_piece(equation, Methods(), Piece(clock, 0, 1 / 2), {}, y0).y
         if increments:
             y = cross(RK4, slope, y).y
-        y = cross_piece(equation, Methods(), middle, h / 2, {}, y).y
-        return y, None, None, None
+        y = cross_piece(equation, Methods(), Piece(clock, 1 / 2, 1 / 2), {}, y).y
+        return Step(y)

@@ -44,6 +44,14 @@ def subtract(y: Tree, other: Tree) -> Tree:
     return jax.tree.map(jnp.subtract, y, other)
 
 
+def magnitude(error: Tree, *others: Tree) -> Tree:
+    """One error estimate from several, which must not cancel. Any other may be `None`."""
+    others = tuple(x for x in others if x is not None)
+    if not others:
+        return error
+    return jax.tree.map(lambda *xs: sum(map(abs, xs)).astype(xs[0].dtype), error, *others)
+
+
 def cross(method: Method, slope: Slope, y: Tree) -> Crossing:
     if not isinstance(method, Tableau):
         return _cross_with_diffrax(method, slope, y)

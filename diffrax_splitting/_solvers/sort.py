@@ -1,7 +1,7 @@
 """SORT: the path SO4 and a third order Runge–Kutta method, for Langevin dynamics."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence, Set
+from typing import ClassVar, NamedTuple
 
 import diffrax as dfx
 import equinox.internal as eqxi
@@ -15,9 +15,10 @@ from .. import paths
 from .._pieces.outline import noise_of_pieces
 from .._special import phi, root
 from .._terms import langevin
-from .._terms.equation import Equation
-from .._types import Flag, Scalar, Tree
-from .base import AbstractSplitting, backsolve_error, wrong_terms_error
+from .._terms.equation import Equation, Increments
+from .._types import Flag, Tree
+from .base import AbstractSplitting, Orders, backsolve_error, wrong_terms_error
+from .engine import Clock, Step
 from .friction import Coefficients, coefficients, unresolved_noise
 
 
@@ -93,14 +94,10 @@ class SORT(AbstractSplitting, dfx.AbstractStratonovichSolver, dfx.AbstractAdapti
     right in law but not path by path. Adaptive steps shrink until both are resolved.
     """
 
-    def order(self, terms: dfx.AbstractTerm) -> int:
-        return 3
+    orders: ClassVar = Orders(ode=3, strong=3.0, error=2.5, ode_error=2.5)
 
-    def strong_order(self, terms: dfx.AbstractTerm) -> float:
-        return 3.0
-
-    def error_order(self, terms: dfx.AbstractTerm) -> float:
-        return 2.5
+    def _reads(self, available: Set[str]) -> Set[str]:
+        return {"W", "H", "K"}
 
     def _check(self, equation: Equation) -> None:
         if equation.is_adjoint:
@@ -111,9 +108,9 @@ class SORT(AbstractSplitting, dfx.AbstractStratonovichSolver, dfx.AbstractAdapti
             names = (kind.__name__ for kind in langevin.TERMS)
             raise wrong_terms_error(self, expected.format(*names), equation)
 
-    def _init(self, equation: Equation, t0: Scalar, t1: Scalar, y0: Tree) -> Tree:
+    def _init(self, equation: Equation) -> Tree:
         drift, diffusion = _terms(equation)
-        x = y0[0]
+        x = equation.y[0]
         gradient = _gradient(equation, x)
         for name, label in langevin.PARAMETERS.items():
             pairs = (langevin.parameter(term, name, x) for term in (drift, diffusion))
@@ -130,14 +127,14 @@ class SORT(AbstractSplitting, dfx.AbstractStratonovichSolver, dfx.AbstractAdapti
     def _step(
         self,
         equation: Equation,
-        t0: Scalar,
-        t1: Scalar,
+        increments: Increments,
+        clock: Clock,
         y0: Tree,
         state: Tree,
         made_jump: Flag,
-    ) -> tuple[Tree, Tree, Tree, None]:
+    ) -> Step:
         x0, v0 = y0
-        leaves = self._leaves(equation, t0, t1, x0, v0)
+        leaves = self._leaves(equation, increments, clock, x0, v0)
 
         def each(formula: Callable[..., Array], *trees: Tree) -> Tree:
             values = map(formula, leaves, *map(jax.tree.leaves, trees))
@@ -155,18 +152,18 @@ class SORT(AbstractSplitting, dfx.AbstractStratonovichSolver, dfx.AbstractAdapti
             each(_Leaf.position_error, first, middle),
             each(_Leaf.velocity_error, first, middle, last),
         )
-        return (x1, v1), error, last, None
+        return Step((x1, v1), error, last)
 
     def _leaves(
-        self, equation: Equation, t0: Scalar, t1: Scalar, x0: Tree, v0: Tree
+        self, equation: Equation, increments: Increments, clock: Clock, x0: Tree, v0: Tree
     ) -> list[_Leaf]:
         drift, _ = _terms(equation)
-        [inc] = self._increments(equation, paths.SO4, t0, t1).values()
+        [inc] = increments.values()
         trees = (x0, v0, *noise_of_pieces(paths.SO4, inc))
 
         def leaf(gamma: Array, u: Array, x: Array, v: Array, *pieces: Array) -> _Leaf:
             noise = [root(2 * gamma * u) * w.astype(x.dtype) for w in pieces]
-            h = jnp.asarray(equation.direction * (t1 - t0), x.dtype)
+            h = jnp.asarray(equation.direction * clock.h, x.dtype)
             return _Leaf(h, gamma, u, x, v, noise, coefficients(gamma * h))
 
         parameters = (langevin.parameter(drift, name, x0) for name in langevin.PARAMETERS)

@@ -1,105 +1,149 @@
 """A solver's view of the terms that `diffeqsolve` hands it."""
 
+import dataclasses
 import functools
-from collections.abc import Sequence, Set
-from typing import NamedTuple
+from collections.abc import Iterable, Set
+from typing import Any
 
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._brownian.increments import LevyAreaWithSwing
+from .._brownian.motion import LevyArea
 from .._checks import same_shapes, shapes
+from .._jaxprs import reads
 from .._types import Args, Field, Scalar, Tree
-from . import langevin, noise
+from . import controls, langevin, noise
 from .fields import AbstractFieldWithFlow, ItoDiffusion, field_of
-from .seam import is_adjoint, partial_vf_prod, unwrap
-
-# The control of each term that takes part, by its position in `Equation.parts`.
-Controls = dict[int, Tree]
+from .seam import adjoint_depth, partial_vf_prod, unwrap
 
 
-class Part(NamedTuple):
-    term: dfx.AbstractTerm
-    path: dfx.AbstractBrownianPath | None
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """One of the user's terms. It is known by its place, so it can key a dictionary."""
+
+    place: int
+    term: dfx.AbstractTerm = dataclasses.field(compare=False)
+    is_drift: bool = dataclasses.field(compare=False)
+    levy_area: LevyArea | None = dataclasses.field(compare=False)
+
+    @property
+    def field(self) -> Any:
+        field = field_of(self.term)
+        return field.field if isinstance(field, ItoDiffusion) else field
 
 
-class Equation:
-    """dy = Σ f dt + Σ g ∘ dW near one state, in the solver's time, which increases."""
+Controls = dict[Part, Tree]  # of the terms that take part in a piece
+Increments = dict[Part, LevyAreaWithSwing]
 
-    def __init__(self, terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args):
-        self._terms, self._t, self._y, self.args = terms, t, y, args
+
+class Terms:
+    """The user's terms, sorted by what drives them."""
+
+    def __init__(self, terms: dfx.AbstractTerm):
+        self.terms, self.parts = terms, []
         unwrapped = list(unwrap(terms))
+        for place, (term, _) in enumerate(unwrapped):
+            is_drift = controls.is_drift(term)
+            levy_area = None if is_drift else controls.levy_area(term)
+            self.parts.append(Part(place, term, is_drift, levy_area))
         self.direction = unwrapped[0][1]
-        self.parts = [Part(term, noise.brownian_path_of(term)) for term, _ in unwrapped]
-        self.drifts = [i for i, part in enumerate(self.parts) if part.path is None]
-        self.paths = {
-            i: part.path for i, part in enumerate(self.parts) if part.path is not None
-        }
+        self.drifts = [x for x in self.parts if x.is_drift]
+        self.noises = [x for x in self.parts if x.levy_area]
+        self.signals = [x for x in self.parts if not (x.is_drift or x.levy_area)]
         # The adjoint system has another state, on which the user's flows do not act.
-        self.is_adjoint = is_adjoint(terms)
+        self.is_adjoint = adjoint_depth(terms) > 0
 
     @property
     def available(self) -> set[str]:
-        """Which of W, H, K and n every noise term can give."""
-        return set("WHKn").intersection(*map(noise.available, self.paths.values()))
+        """Which of W, H, K and n every noise can give."""
+        return set("WHKn").intersection(
+            *(noise.available(x.levy_area) for x in self.noises)
+        )
 
     @property
     def is_ito(self) -> bool:
         return any(isinstance(field_of(part.term), ItoDiffusion) for part in self.parts)
 
-    @functools.cached_property
-    def additive(self) -> set[int]:
-        """The noise terms that do not depend on the state."""
-        if self.is_adjoint:
-            return set()
-        point = (self._t, self._y, self.args)
-        return {i for i in self.paths if noise.is_additive(self.parts[i].term, *point)}
+    def interval(self, t0: Scalar, t1: Scalar) -> tuple[Array, Array]:
+        """A step in the solver's time, as an interval of the user's."""
+        forwards = self.direction > 0
+        return jnp.where(forwards, t0, -t1), jnp.where(forwards, t1, -t0)
 
-    def replacing(self, old: Field, new: Field) -> "Equation":
-        """The same equation, with another vector field in one term."""
-        terms = jax.tree.map(
-            lambda x: new if x is old else x, self._terms, is_leaf=lambda x: x is old
-        )
-        return Equation(terms, self._t, self._y, self.args)
-
-    def check_shapes(self) -> None:
-        if not self.is_adjoint:
-            for term, _ in self.parts:
-                langevin.check_shapes(term, self._y)
-                noise.check_shapes(term, self._t, self._y, self.args)
-
-    def increments(
-        self, t0: Scalar, t1: Scalar, reads: Set[str], who: str
-    ) -> dict[int, LevyAreaWithSwing]:
-        for path in self.paths.values():
-            noise.check_levy_area(path, reads, who)
+    def increments(self, t0: Scalar, t1: Scalar, reads: Set[str], who: str) -> Increments:
+        for part in self.noises:
+            noise.check_levy_area(part.levy_area, reads, who)
+        interval = self.interval(t0, t1)
         return {
-            i: noise.increment(self.parts[i].term, t0, t1, self.direction, reads)
-            for i in self.paths
+            part: noise.increment(part.term, *interval, self.direction, reads)
+            for part in self.noises
         }
 
     def drift_controls(self, duration: Scalar) -> Controls:
         return dict.fromkeys(self.drifts, self.direction * duration)
 
+    def signal_controls(self, t0: Scalar, t1: Scalar) -> Controls:
+        interval = self.interval(t0, t1)
+        return {
+            part: jax.tree.map(lambda x: self.direction * x, part.term.contr(*interval))
+            for part in self.signals
+        }
+
+
+class Equation(Terms):
+    """dy = Σ f dt + Σ g ∘ dW near one state, in the solver's time, which increases."""
+
+    def __init__(self, terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args):
+        super().__init__(terms)
+        self.t, self.y, self.args = t, y, args
+
+    @functools.cached_property
+    def additive(self) -> set[Part]:
+        """The noises that do not depend on the state."""
+        if self.is_adjoint:
+            return set()
+        return {
+            part
+            for part in self.noises
+            if not reads(functools.partial(self._product, part, self.t), self.y)
+        }
+
+    def changes_in_time(self, part: Part) -> bool:
+        return reads(lambda t: self._product(part, t, self.y), self.t)
+
+    def _product(self, part: Part, t: Scalar, y: Tree) -> Tree:
+        return self.slope(t, y, {part: controls.zero_control(part.term)})
+
+    def replacing(self, old: Field, new: Field) -> "Equation":
+        """The same equation, with another vector field in one term."""
+        terms = jax.tree.map(
+            lambda x: new if x is old else x, self.terms, is_leaf=lambda x: x is old
+        )
+        return Equation(terms, self.t, self.y, self.args)
+
+    def check_shapes(self) -> None:
+        if not self.is_adjoint:
+            for part in self.parts:
+                langevin.check_shapes(part.term, self.y)
+            for part in self.noises:
+                noise.check_shapes(part.term, self.t, self.y, self.args)
+
     def slope(self, t: Scalar, y: Tree, controls: Controls) -> Tree:
         """The sum of vector field times control, over the terms in `controls`."""
-        listed = [controls.get(i) for i in range(len(self.parts))]
         if not controls:
             return jax.tree.map(jnp.zeros_like, y)
-        return partial_vf_prod(self._terms, t, y, self.args, listed)
+        listed = [controls.get(part) for part in self.parts]
+        return partial_vf_prod(self.terms, t, y, self.args, listed)
 
-    def with_flows(self, indices: Sequence[int]) -> list[int]:
+    def with_flows(self, parts: Iterable[Part]) -> list[Part]:
         if self.is_adjoint:
             return []
-        return [i for i in indices if isinstance(self.field(i), AbstractFieldWithFlow)]
+        return [part for part in parts if isinstance(part.field, AbstractFieldWithFlow)]
 
-    def field(self, index: int) -> Tree:
-        field = field_of(self.parts[index].term)
-        return field.field if isinstance(field, ItoDiffusion) else field
-
-    def flow(self, index: int, t: Scalar, y: Tree, control: Tree) -> Tree:
-        moved = self.field(index).flow(t * self.direction, y, self.args, control)
+    def flow(self, part: Part, t: Scalar, y: Tree, control: Tree) -> Tree:
+        moved = part.field.flow(t * self.direction, y, self.args, control)
         if not same_shapes(moved, y):
             raise ValueError(
                 f"A flow returned shape {shapes(moved)} for a state of shape "

@@ -1,14 +1,14 @@
 """Vector fields that carry more than their values. Their terms stay Diffrax's own."""
 
 import abc
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
 
-from .._types import Args, Field, Flow, Scalar, Tree
+from .._checks import takes_arguments
+from .._types import Args, Field, Flag, Flow, Scalar, Tree
 
 
 class AbstractFieldWithFlow(eqx.Module):
@@ -19,6 +19,14 @@ class AbstractFieldWithFlow(eqx.Module):
 
     @abc.abstractmethod
     def flow(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Tree: ...
+
+
+class AbstractFieldWithEdge(eqx.Module):
+    """A diffusion that vanishes at an edge of the state space, where no step is short
+    enough to resolve it, and none needs to."""
+
+    @abc.abstractmethod
+    def is_at_edge(self, y: Tree, h: Scalar) -> Flag: ...
 
 
 class FieldWithFlow(AbstractFieldWithFlow):
@@ -60,16 +68,6 @@ def field_of(term: dfx.AbstractTerm) -> Any:
     return term.vector_field if is_plain else None
 
 
-def _takes_four_arguments(flow: Any) -> bool:
-    try:
-        inspect.signature(flow).bind(*range(4))
-    except TypeError:
-        return False
-    except ValueError:  # A built-in with no signature to inspect.
-        pass
-    return True
-
-
 def with_flow(
     term: dfx.ODETerm | dfx.ControlTerm, flow: Flow
 ) -> dfx.ODETerm | dfx.ControlTerm:
@@ -92,7 +90,7 @@ def with_flow(
             "A flow attaches to one `ODETerm` or `ControlTerm`; got a "
             f"{type(term).__name__}. Attach it before combining terms in a `MultiTerm`."
         )
-    if not _takes_four_arguments(flow):
+    if not takes_arguments(flow, 4):
         raise TypeError(
             "`flow` must be a function `flow(t, y, args, control)` of four arguments; "
             f"got {flow!r}."

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._checks import same_shapes, shapes
 from .._types import Tree
-from .noise import zero_noise
+from .controls import zero_control
 
 TERMS = (dfx.UnderdampedLangevinDriftTerm, dfx.UnderdampedLangevinDiffusionTerm)
 PARAMETERS = {"gamma": "The friction `gamma`", "u": "The inverse mass `u`"}
@@ -48,7 +48,7 @@ def check_shapes(term: dfx.AbstractTerm, y: Tree) -> None:
         )
     for name in PARAMETERS:
         parameter(term, name, y[0])
-    if isinstance(term, TERMS[1]) and not same_shapes(noise := zero_noise(term), y[0]):
+    if isinstance(term, TERMS[1]) and not same_shapes(noise := zero_control(term), y[0]):
         raise ValueError(
             "Langevin noise needs one coordinate for each of the position's; got a "
             f"position of shape {shapes(y[0])} and noise of shape {shapes(noise)}. Give "

@@ -1,11 +1,10 @@
-"""The one module that knows what `diffeqsolve` does to terms before a solver sees them.
+"""The one module that leans on Diffrax's internals.
 
-It wraps each term in a `WrapTerm`, which holds the direction of time, and
+`diffeqsolve` wraps each term in a `WrapTerm`, which holds the direction of time, and
 `BacksolveAdjoint` wraps them all in an `AdjointTerm`. Both are private, so they are
-recognised by name and never imported. `tests/test_diffrax_contract.py` pins this.
+recognised by name and never imported. `tests/test_diffrax_contract.py` pins all of this.
 """
 
-import inspect
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._jaxprs import equations
 from .._types import Args, Scalar, Tree
 from .fields import SumOfDrifts, field_of
 
@@ -45,21 +45,19 @@ def unwrap(
         yield term, direction
 
 
-def is_adjoint(term: Any) -> bool:
-    """Whether `term` is the system that `BacksolveAdjoint` solves backwards."""
-    return _is(term, "AdjointTerm") or (_is(term, "WrapTerm") and is_adjoint(term.term))
+def adjoint_depth(term: Any) -> int:
+    """How many times `BacksolveAdjoint` has made the state the first of a tuple."""
+    if _is(term, "AdjointTerm") or _is(term, "WrapTerm"):
+        return _is(term, "AdjointTerm") + adjoint_depth(term.term)
+    return 0
 
 
-def diffeqsolve_argument(name: str) -> Any:
-    """An argument of the `diffeqsolve` that is calling, or `None`.
-
-    This serves only to word errors that Diffrax would otherwise raise without a remedy,
-    before a solver is told enough. So nothing breaks if it finds nothing.
-    """
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code.co_name != "diffeqsolve":
-        frame = frame.f_back
-    return None if frame is None else frame.f_locals.get(name)
+def is_diffrax_query(equation: Any) -> bool:
+    """Whether an operation in a traced program queries one of Diffrax's Brownian paths."""
+    if equation.params.get("name") != "evaluate":
+        return False
+    inner = equations(equation.params["jaxpr"])
+    return any(x.primitive.name == "random_bits" for x in inner)
 
 
 class _Partial(dfx.AbstractTerm):

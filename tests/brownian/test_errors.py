@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -69,3 +73,14 @@ def test_more_cells_than_float32_can_tell_apart(float32):
 def test_a_derivative_in_time_is_refused():
     with pytest.raises(RuntimeError, match="time of a Brownian query"):
         jax.grad(dsp.LevyTree(0, 1, None, (), KEY).evaluate)(0.5)
+
+
+def test_a_query_out_of_range_is_nan_where_errors_are():
+    program = """
+import jax, jax.numpy as jnp, diffrax_splitting as dsp
+for path in (dsp.LevyGrid, dsp.LevyTree):
+    query = jax.jit(lambda t: path(0, 1, 0.5, (), jax.random.key(0)).evaluate(0.5, t))
+    assert jnp.isnan(query(1.5)) and jnp.isfinite(query(0.75))
+"""
+    environment = os.environ | {"EQX_ON_ERROR": "nan"}
+    subprocess.run([sys.executable, "-c", program], check=True, env=environment)

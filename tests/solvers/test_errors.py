@@ -118,19 +118,23 @@ def test_misshapen_langevin_input(name, mistake, message):
     given = {"gamma": 1.0, "u": 1.0, "noise": (2,), "y0": (np.ones(2),) * 2} | mistake
     make = langevin(given["gamma"], given["u"], lambda x, args: x)
     terms, solver, y0 = make(Wave.of_shape(given["noise"])), SOLVERS[name], given["y0"]
-    for run in (
-        lambda: final(terms, solver, y0),
-        lambda: final(terms, dfx.HalfSolver(solver), y0),
-        lambda: solver.init(terms, 0.0, 0.1, y0, None),
-    ):
-        with pytest.raises(ValueError, match=message):
-            run()
+    with pytest.raises(ValueError, match=message):
+        solver.init(terms, 0.0, 0.1, y0, None)
+    # Diffrax evaluates the terms before a solver sees them, and refuses most of these.
+    for outer in (solver, dfx.HalfSolver(solver)):
+        with pytest.raises((ValueError, RuntimeError, TypeError)):
+            final(terms, outer, y0)
 
 
-def test_a_control_that_is_not_brownian():
-    term = dfx.ControlTerm(lambda t, y, args: y, lambda t0, t1: t1**2 - t0**2)
-    with pytest.raises(TypeError, match="must be a Brownian path.*to_ode"):
-        final(term, dsp.Strang(), 1.0)
+@pytest.mark.parametrize("name", ["SORT", "CIRSplitting", "HestonSplitting"])
+def test_a_solver_of_special_terms_refuses_other_controls(name):
+    terms, y0, shape = problem(name)
+    jumps = dfx.ControlTerm(
+        lambda t, y, args: y, lambda s, t: jnp.floor(t) - jnp.floor(s)
+    )
+    terms = dfx.MultiTerm(*terms(Wave.of_shape(shape)).terms, jumps)
+    with pytest.raises(ValueError, match=f"`{name}` takes.*HighOrderStrang"):
+        final(terms, SOLVERS[name], y0)
 
 
 def test_unfit_inner_solvers(untyped):

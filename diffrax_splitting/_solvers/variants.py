@@ -1,0 +1,30 @@
+"""Families of splitting paths that differ in what they read of the noise."""
+
+from collections.abc import Mapping, Set
+
+from .. import paths
+from .._types import SplittingPath
+
+Variants = Mapping[str | None, SplittingPath]
+
+HIGH_ORDER_STRANG: Variants = {
+    "linear": paths.HS1,
+    "swing": paths.HS2,
+    "cubic": paths.HS2_cubic,
+}
+SHIFTED_ODE: Variants = {
+    "linear": paths.SO1,
+    "swing": paths.SO2,
+    "cubic": paths.SO2_cubic,
+}
+
+
+def choose(variants: Variants, variant: str | None, available: Set[str]) -> SplittingPath:
+    if variant is None and None not in variants:
+        variant = "cubic" if "K" in available else "swing"
+    if variant not in variants:
+        raise ValueError(
+            f"Unknown variant {variant!r}. Use one of {', '.join(map(repr, variants))}, "
+            "or None for the most accurate one that the Brownian path supports."
+        )
+    return variants[variant]

@@ -1,0 +1,111 @@
+"""The solver that walks a splitting path, on which the named ones are declared."""
+
+from collections.abc import Set
+from typing import NamedTuple
+
+import diffrax as dfx
+import equinox as eqx
+
+from .. import paths
+from .._pieces.outline import outline
+from .._terms.equation import Equation, Increments
+from .._types import Flag, SplittingPath, Tree
+from .base import AbstractSplitting, Orders
+from .engine import Clock, Methods, Step, kink, outcome, walk
+from .ode import RALSTON, RK4, magnitude, subtract
+from .variants import Variants, choose
+
+_ANY_ODE = dfx.ODETerm(lambda t, y, args: y)
+
+
+class Scheme(NamedTuple):
+    """A solver's paths, and its strong order if every piece were solved exactly."""
+
+    variants: Variants
+    strong_order: float
+
+
+def _order(solver: dfx.AbstractSolver | None, default: int) -> int:
+    return default if solver is None else solver.order(_ANY_ODE) or 1
+
+
+class AbstractPathSplitting(AbstractSplitting, dfx.AbstractStratonovichSolver):
+    """A walk along the path of a `Scheme`, with inner ODE methods of the user's choice.
+
+    It gives an error estimate if it is also a `diffrax.AbstractAdaptiveSolver`.
+    """
+
+    scheme: eqx.AbstractVar[Scheme]
+    variant: eqx.AbstractVar[str | None]
+    drift_solver: dfx.AbstractSolver | None = eqx.field(default=None, kw_only=True)
+    noise_solver: dfx.AbstractSolver | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        for name in ("drift_solver", "noise_solver"):
+            solver = getattr(self, name)
+            if solver is not None and not (
+                isinstance(solver, dfx.AbstractSolver)
+                and solver.term_structure is dfx.AbstractTerm
+            ):
+                raise TypeError(
+                    f"`{name}` must be a Diffrax solver that takes one term, such as "
+                    f"`diffrax.Kvaerno5()`; got {solver!r}."
+                )
+        self._path({"W"})  # Checks the variant.
+        if self._order_on_noise() < 2:
+            raise ValueError(
+                "A method of order 1 on a piece with noise converges to the wrong SDE; "
+                f"got drift_solver={self.drift_solver} and "
+                f"noise_solver={self.noise_solver}. Use order 2 at least, and order 4 "
+                "to keep strong order 1.5."
+            )
+
+    def _path(self, available: Set[str]) -> SplittingPath:
+        return choose(self.scheme.variants, self.variant, available)
+
+    def _reads(self, available: Set[str]) -> Set[str]:
+        return outline(self._path(available)).reads
+
+    def _order_on_noise(self) -> int:
+        order = _order(self.noise_solver, 4)
+        if self.drift_solver is not None and outline(self._path({"W"})).has_mixed_piece():
+            return min(order, _order(self.drift_solver, 4))
+        return order
+
+    @property
+    def orders(self) -> Orders:
+        ode, on_noise = _order(self.drift_solver, 2), self._order_on_noise()
+        strong = self.scheme.strong_order if ode >= 2 and on_noise >= 4 else 1.0
+        if not isinstance(self, dfx.AbstractAdaptiveSolver):
+            return Orders(ode, strong)
+        return Orders(ode, strong, 2.0 if on_noise > 2 else 1.5, ode + 1.0)
+
+    def _step(
+        self,
+        equation: Equation,
+        increments: Increments,
+        clock: Clock,
+        y0: Tree,
+        state: None,
+        made_jump: Flag,
+    ) -> Step:
+        path = self._path(equation.available)
+        methods = Methods(
+            drift=self.drift_solver or RALSTON,
+            noise=self.noise_solver or RK4,
+            both=self.drift_solver or RK4,
+        )
+        crossings = walk(equation, methods, path, increments, clock, y0)
+        if not isinstance(self, dfx.AbstractAdaptiveSolver):
+            return outcome(crossings, None)
+
+        # SO3 matches W and ∫W dt but not ∫W² dt, so it differs by O(h²): the order of
+        # the local error itself. Without noise, it is one step against two.
+        is_mixed = outline(path).has_mixed_piece()
+        rough = paths.strang if is_mixed and not increments else paths.SO3
+        rough = walk(equation, methods, rough, increments, clock, y0)
+        error = subtract(crossings[-1].y, rough[-1].y)
+        if self.drift_solver is None and not equation.with_flows(equation.drifts):
+            drift = equation.drift_controls(clock.h / 4)
+            error = magnitude(error, kink(equation, clock, y0, drift))
+        return outcome(crossings, error)

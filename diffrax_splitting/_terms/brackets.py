@@ -1,0 +1,143 @@
+"""Derivatives of one diffusion along another."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import diffrax as dfx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool
+
+from .._brownian import coordinates
+from .._types import Args, Scalar, Tree
+from .controls import zero_control
+from .coupling import bandwidth
+from .equation import Equation, Part
+
+# (state, real coordinates of the noise) to the diffusion times that noise.
+Product = Callable[[Tree, Array], Tree]
+
+_COLUMNS_AT_ONCE = 64
+
+
+def product_of(
+    equation: Equation, parts: Sequence[Part], t: Scalar
+) -> tuple[Product, Array]:
+    """The diffusion of `parts` together, and a zero of the coordinates that it takes."""
+    zeros = [zero_control(part.term) for part in parts]
+
+    def product(y: Tree, flat: Array) -> Tree:
+        noises = coordinates.unflatten(zeros, flat)
+        return equation.slope(t, y, dict(zip(parts, noises, strict=True)))
+
+    return product, coordinates.flatten(zeros)
+
+
+def along(outer: Product, inner: Product, y: Tree, first: Array, second: Array) -> Tree:
+    """The derivative of `outer(·, first)` at `y`, in the direction `inner(y, second)`."""
+    return jax.jvp(lambda y: outer(y, first), (y,), (inner(y, second),))[1]
+
+
+def sum_over(summand: Callable[[Array], Tree], count: int, like: Tree) -> Tree:
+    """Σᵢ summand(i) in bounded memory. The summand must be zero from `count` on."""
+    width = max(min(count, _COLUMNS_AT_ONCE), 1)
+
+    def block(start: Array | int) -> Tree:
+        values = jax.vmap(summand)(start + jnp.arange(width))
+        return jax.tree.map(lambda x: x.sum(axis=0), values)
+
+    if count <= width:
+        return block(0)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def add_block(total: Tree, start: Array) -> tuple[Tree, None]:
+        return jax.tree.map(jnp.add, total, block(start)), None
+
+    nothing = jax.tree.map(jnp.zeros_like, like)
+    return lax.scan(add_block, nothing, jnp.arange(0, count, width))[0]
+
+
+def colours(outer: Product, inner: Product, y: Tree, zero: Array) -> np.ndarray:
+    """A colour for each noise coordinate, such that no entry of outerᵢ′ innerⱼ sees two
+    coordinates of one colour. Uncoupled diagonal noise needs just one."""
+    index = np.arange(zero.size)
+    if zero.size < 2:
+        return index
+    # Folding the row in two keeps its ends close, as periodic neighbours are.
+    labels = np.minimum(2 * index, 2 * (zero.size - index) - 1)
+    return labels % bandwidth(
+        lambda a, b: along(outer, inner, y, a, b), labels, zero, zero
+    )
+
+
+def trace(outer: Product, inner: Product, y: Tree, zero: Array) -> Tree:
+    """Σᵢ outerᵢ′ innerᵢ, with one JVP for each colour."""
+    colour = colours(outer, inner, y, zero)
+
+    def of_colour(i: Array) -> Tree:
+        ones = (colour == i).astype(zero.dtype)
+        return along(outer, inner, y, ones, ones)
+
+    count = int(colour.max(initial=0)) + 1
+    if count == 1:
+        return along(outer, inner, y, zero + 1, zero + 1)
+    return sum_over(of_colour, count, y)
+
+
+def equation_at(terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args) -> Equation:
+    """An equation from the user's own terms and state, which are checked."""
+    check_is_term(terms)
+    y = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), y)
+    equation = Equation(terms, jnp.asarray(t, jnp.result_type(t, float)), y, args)
+    equation.check_shapes()
+    return equation
+
+
+def check_is_term(terms: dfx.AbstractTerm) -> None:
+    if not isinstance(terms, dfx.AbstractTerm):
+        raise TypeError(
+            f"`terms` must be a Diffrax term; got a {type(terms).__name__}. Combine "
+            "several with `diffrax.MultiTerm(drift, diffusion)`."
+        )
+
+
+@jax.numpy_dtype_promotion("standard")
+def noise_commutes(
+    terms: dfx.AbstractTerm,
+    t: Scalar,
+    y: Tree,
+    args: Args = None,
+    *,
+    rtol: float | None = None,
+) -> Bool[Array, ""]:
+    """Whether gᵢ′gⱼ = gⱼ′gᵢ at `(t, y)` for every pair of noise coordinates.
+
+    This is the condition for strong order 1.5 in Foster, dos Reis and Strange
+    (arXiv:2210.17543). It must hold wherever the solution goes, so try a few typical
+    states. It costs d² JVPs. Different noise terms count as independent.
+
+    Args:
+        terms: The terms of an SDE. Drifts are ignored.
+        t: A time.
+        y: A state.
+        args: As for `diffeqsolve`.
+        rtol: The allowance for rounding, relative to the largest product in each
+            component of the state. By default, the square root of the dtype's epsilon.
+    """
+    equation = equation_at(terms, t, y, args)
+    if not equation.noises:
+        return jnp.array(True)
+    product, zero = product_of(equation, equation.noises, t)
+
+    def entry(first: Array, second: Array) -> Array:
+        return ravel_pytree(along(product, product, equation.y, first, second))[0]
+
+    basis = jnp.eye(zero.size, dtype=zero.dtype)
+    table = jax.vmap(jax.vmap(entry, (None, 0)), (0, None))(basis, basis)
+    if rtol is None:
+        rtol = math.sqrt(jnp.finfo(table.dtype).eps)
+    allowance = rtol * abs(table).max(axis=(0, 1), keepdims=True)
+    return jnp.all(abs(table - table.swapaxes(0, 1)) <= allowance)

@@ -1,0 +1,71 @@
+"""Whether two noises are driven by one Brownian motion."""
+
+import diffrax as dfx
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array
+
+from .. import _checks as checks
+from .._brownian.motion import AbstractLevyPath
+from .._types import Flag, Tree
+from .controls import paths_in
+
+_UNDECIDED = (
+    "Two noise terms have different Brownian paths that were made from one key, so they "
+    "are neither the same nor independent, and the Itô correction is unknown. Give both "
+    "terms the same path, or make their keys with `jax.random.split`."
+)
+
+
+def _is_key(x: Tree) -> bool:
+    return eqx.is_array(x) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _equal(first: Tree, second: Tree) -> Flag:
+    """As `eqx.tree_equal`, but a number equals an array of the same value."""
+    (left, structure), (right, other) = map(jax.tree.flatten, (first, second))
+    if structure != other:
+        return False
+    equal = True
+    for pair in zip(left, right, strict=True):
+        a, b = (jr.key_data(x) if _is_key(x) else x for x in pair)
+        if eqx.is_array_like(a) and eqx.is_array_like(b):
+            equal &= jnp.array_equal(a, b)
+        elif eqx.is_array_like(a) or eqx.is_array_like(b) or a != b:
+            return False
+    return equal
+
+
+def _sources(path: dfx.AbstractBrownianPath) -> list[Array]:
+    """The keys and seeds that a path draws from."""
+    sources = []
+    for x in jax.tree.leaves(path, lambda x: isinstance(x, AbstractLevyPath)):
+        if isinstance(x, AbstractLevyPath):
+            sources.append(jnp.stack(x.seed))
+        elif _is_key(x) or (eqx.is_array(x) and x.dtype == "uint32" and x.ndim == 1):
+            sources.append(jr.key_data(x) if _is_key(x) else x)
+    return sources
+
+
+def _same_path(first: dfx.AbstractBrownianPath, second: dfx.AbstractBrownianPath) -> Flag:
+    if first is second:
+        return True
+    if isinstance(first, AbstractLevyPath) and isinstance(second, AbstractLevyPath):
+        return first.shares_motion(second)
+    if type(first) is type(second) is dfx.VirtualBrownianTree:
+        second = eqx.tree_at(lambda path: path.tol, second, first.tol)  # pyright: ignore
+    same, related = _equal(first, second), False
+    for a in _sources(first):
+        for b in _sources(second):
+            related |= jnp.array_equal(a, b)
+    if related is False:
+        return same
+    return checks.require(jnp.asarray(same, float), same | ~related, _UNDECIDED) > 0
+
+
+def share_noise(first: dfx.AbstractTerm, second: dfx.AbstractTerm) -> Flag:
+    """Whether coordinate i of one noise is coordinate i of the other, for terms that
+    each hold one path."""
+    return _same_path(*paths_in(first), *paths_in(second))
