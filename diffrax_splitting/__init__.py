@@ -8,8 +8,9 @@ from ._models.cir import CIR, CIRSplitting
 from ._models.fitzhugh_nagumo import FitzHughNagumo
 from ._models.heston import Heston, HestonSplitting
 from ._monte_carlo.convergence import ConvergenceStudy, convergence_study
-from ._monte_carlo.ensemble import Estimate, monte_carlo
+from ._monte_carlo.ensemble import monte_carlo
 from ._monte_carlo.multilevel import MultilevelEstimate, multilevel_monte_carlo
+from ._monte_carlo.running import Estimate
 from ._pieces.conditions import OrderConditions, order_conditions
 from ._solvers import citation as _citation
 from ._solvers.additive import ShiftedEuler, ShiftedRalston
@@ -23,8 +24,9 @@ from ._solvers.general import (
 )
 from ._solvers.log_ode import StrangLogODE
 from ._solvers.sort import SORT
+from ._terms.brackets import noise_commutes
 from ._terms.fields import with_flow
-from ._terms.ito import noise_commutes, to_stratonovich
+from ._terms.ito import to_stratonovich
 
 __version__ = "0.1.0"
 

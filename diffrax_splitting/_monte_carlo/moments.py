@@ -14,15 +14,25 @@ from jaxtyping import Array
 
 from .._types import Tree
 
-Sample = Callable[[Array], Tree]
+# (key, number of a path) to that path's sample.
+Draw = Callable[[Array, Array], Tree]
 
 # Paths are numbered by 32-bit integers, with room for a last batch to overhang.
 MAX_PATHS = 2**32 - 2**28
 _AXIS = "paths"
 
 
+class ByKey(eqx.Module):
+    """Draws path i from the key `fold_in(key, i)`."""
+
+    sample: Callable[[Array], Tree]
+
+    def __call__(self, key: Array, index: Array) -> Tree:
+        return self.sample(jr.fold_in(key, index))
+
+
 class Moments(NamedTuple):
-    """Of the samples so far. The last three fields have the structure of one sample."""
+    """Of the samples so far. From `mean` on, fields have the structure of one sample."""
 
     seen: Array
     nonfinite: Array
@@ -30,21 +40,40 @@ class Moments(NamedTuple):
     mean: Tree
     lost: Tree  # what rounding took from `mean`, to be given back (Kahan)
     squares: Tree  # Σ |x - mean|²
+    low: Tree
+    high: Tree
+
+    def average(self) -> Tree:
+        return self._needing(1, jax.tree.map(jnp.add, self.mean, self.lost))
 
     def variance(self) -> Tree:
-        return jax.tree.map(lambda x: x / (self.kept.astype(x.dtype) - 1), self.squares)
+        freedom = jnp.maximum(self.kept, 2) - 1
+        return jax.tree.map(lambda x: x / freedom.astype(x.dtype), self.squares)
 
     def standard_error(self) -> Tree:
-        return jax.tree.map(
-            lambda x: jnp.sqrt(x / self.kept.astype(x.dtype)), self.variance()
+        count = jnp.maximum(self.kept, 1)
+        errors = jax.tree.map(
+            lambda x: jnp.sqrt(x / count.astype(x.dtype)), self.variance()
         )
+        return self._needing(2, errors)
+
+    def spread(self) -> Tree:
+        """The range of the samples, which is exactly 0 if they are all alike."""
+        return jax.tree.map(lambda a, b: jnp.maximum(b - a, 0), self.low, self.high)
+
+    def _needing(self, count: int, values: Tree) -> Tree:
+        # A branch, so that `jax.debug_nans` meets this NaN only if it is the answer.
+        def unknown() -> Tree:
+            return jax.tree.map(lambda x: x * jnp.nan, values)
+
+        return lax.cond(self.kept >= count, lambda: values, unknown)
 
 
 class Plan(NamedTuple):
-    """How samples are drawn: `per_device` at a time on each of `devices`."""
+    """How samples are drawn: `per_device` at a time on each device of `mesh`."""
 
     per_device: int
-    devices: tuple[Any, ...]
+    mesh: Mesh | None
     drop_nonfinite: bool = False
 
     @classmethod
@@ -57,11 +86,16 @@ class Plan(NamedTuple):
                 "`devices` must be a list of JAX devices, such as `jax.devices()`; got "
                 f"{devices!r}."
             )
-        return cls(-(-batch_size // len(chosen)), chosen, drop_nonfinite)
+        # JAX allows no mesh but the one that is set, and `diffeqsolve` cannot be split
+        # over that one.
+        if len(chosen) == 1 or not jax.sharding.get_abstract_mesh().empty:
+            return cls(batch_size, None, drop_nonfinite)
+        mesh = Mesh(np.array(chosen), (_AXIS,))
+        return cls(-(-batch_size // mesh.size), mesh, drop_nonfinite)
 
     @property
     def batch_size(self) -> int:
-        return self.per_device * len(self.devices)
+        return self.per_device * (1 if self.mesh is None else self.mesh.size)
 
 
 def _as_inexact(x: Any) -> Array:
@@ -86,13 +120,14 @@ def _merge(old: Moments, new: Moments) -> Moments:
     count = old.kept + new.kept
 
     def merge(mean: Array, lost: Array, squares: Array, *others: Array) -> tuple:
-        other_mean, other_lost, other_squares = others
+        low, high, other_mean, other_lost, other_squares, other_low, other_high = others
         weight = new.kept.astype(squares.dtype) / jnp.maximum(count, 1)
         gap = (other_mean - mean) + (other_lost - lost)
         change = weight * gap + lost
         moved = mean + change
         between = old.kept.astype(squares.dtype) * weight * _square(gap)
-        return moved, change - (moved - mean), squares + other_squares + between
+        ends = jnp.minimum(low, other_low), jnp.maximum(high, other_high)
+        return moved, change - (moved - mean), squares + other_squares + between, *ends
 
     merged = jax.tree.map(merge, *old[3:], *new[3:])
     parts = jax.tree.transpose(jax.tree.structure(old.mean), None, merged)
@@ -100,13 +135,13 @@ def _merge(old: Moments, new: Moments) -> Moments:
 
 
 def _summarise(
-    sample: Sample, key: Array, index: Array, stop: Array, drop_nonfinite: bool
+    draw: Draw, key: Array, index: Array, stop: Array, drop_nonfinite: bool
 ) -> Moments:
     """The moments of the paths in `index` that come before `stop`."""
     wanted = index < stop
     # The overhang repeats a real path, so it cannot fail where no real path does.
-    keys = jax.vmap(jr.fold_in, (None, 0))(key, jnp.minimum(index, stop - 1))
-    values = jax.vmap(lambda key: jax.tree.map(_as_inexact, sample(key)))(keys)
+    index = jnp.minimum(index, stop - 1)
+    values = jax.vmap(lambda i: jax.tree.map(_as_inexact, draw(key, i)))(index)
     leaves = jax.tree.leaves(values)
     if not leaves:
         raise TypeError("`sample` must return at least one number; got nothing.")
@@ -116,63 +151,72 @@ def _summarise(
         jnp.sum(mask, dtype=jnp.uint32) for mask in (wanted, wanted & ~finite, kept)
     )
 
-    def summarise(x: Array) -> tuple[Array, Array, Array]:
+    def summarise(x: Array) -> tuple[Array, ...]:
         mask = kept.reshape((-1,) + (1,) * (x.ndim - 1))
         size = jnp.maximum(count, 1).astype(x.dtype)
         mean = jnp.where(mask, x, 0).sum(axis=0) / size
         deviation = jnp.where(mask, x - mean[None], 0)
         lost = deviation.sum(axis=0) / size
-        return mean, lost, _square(jnp.where(mask, deviation - lost[None], 0)).sum(axis=0)
+        squares = _square(jnp.where(mask, deviation - lost[None], 0)).sum(axis=0)
+        level = lax.stop_gradient(x.real + x.imag)
+        low = jnp.where(mask, level, jnp.inf).min(axis=0)
+        return mean, lost, squares, low, jnp.where(mask, level, -jnp.inf).max(axis=0)
 
     parts = jax.tree.map(summarise, values)
     parts = jax.tree.transpose(jax.tree.structure(values), None, parts)
     return Moments(seen, nonfinite, count, *parts)
 
 
-def _batch(sample: Sample, key: Array, start: Array, stop: Array, plan: Plan) -> Moments:
-    index = start + jnp.arange(plan.batch_size, dtype=jnp.uint32)
-    if len(plan.devices) == 1:
-        return _summarise(sample, key, index, stop, plan.drop_nonfinite)
-    arrays, static = eqx.partition(sample, eqx.is_array)
+def _batch(draw: Draw, key: Array, start: Array, stop: Array, plan: Plan) -> Moments:
+    index = start + jnp.arange(plan.per_device, dtype=jnp.uint32)
+    if plan.mesh is None:
+        return _summarise(draw, key, index, stop, plan.drop_nonfinite)
+    arrays, static = eqx.partition(draw, eqx.is_array)
 
     def on_device(arrays: Tree, key: Array, index: Array, stop: Array) -> Moments:
+        index += lax.axis_index(_AXIS).astype(jnp.uint32) * plan.per_device
         local = eqx.combine(arrays, static)
         moments = _summarise(local, key, index, stop, plan.drop_nonfinite)
         shares = lax.all_gather(moments, _AXIS)
-        nothing = jax.tree.map(jnp.zeros_like, moments)
-        return lax.scan(lambda total, x: (_merge(total, x), None), nothing, shares)[0]
+        return lax.scan(
+            lambda total, x: (_merge(total, x), None), _empty(moments), shares
+        )[0]
 
     # Each device runs its own loops, so adaptive solves never wait on one another.
-    everywhere, split = PartitionSpec(), PartitionSpec(_AXIS)
+    everywhere = PartitionSpec()
     return jax.shard_map(
         on_device,
-        mesh=Mesh(np.array(plan.devices), (_AXIS,)),
-        in_specs=(everywhere, everywhere, split, everywhere),
+        mesh=plan.mesh,
+        in_specs=everywhere,
         out_specs=everywhere,
         check_vma=False,
     )(arrays, key, index, stop)
 
 
-def no_moments(sample: Sample, key: Array) -> Moments:
-    one = np.ones(1, np.uint32)
-    shapes = eqx.filter_eval_shape(_summarise, sample, key, one, one[0], False)
-    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+def _empty(like: Moments) -> Moments:
+    def full(tree: Tree, value: float) -> Tree:
+        return jax.tree.map(lambda x: np.full(x.shape, value, x.dtype), tree)
 
-
-def meets(moments: Moments, target_error: Array) -> Array:
-    errors = jax.tree.leaves(moments.standard_error())
-    # With no spread at all, a rare event may simply not have happened yet.
-    spread = jnp.stack([jnp.any(x > 0) for x in errors]).any()
-    return (
-        spread
-        & jnp.stack([jnp.all(x <= target_error.astype(x.dtype)) for x in errors]).all()
+    return Moments(
+        *full(like[:-2], 0.0), full(like.low, np.inf), full(like.high, -np.inf)
     )
+
+
+def _each_key(function: Callable, key: Array) -> Callable:
+    """Several keys make as many independent runs, on a first axis of the moments."""
+    return jax.vmap(function) if key.ndim else function
+
+
+def no_moments(draw: Draw, key: Array) -> Moments:
+    one = jnp.ones(1, jnp.uint32)
+    summarise = _each_key(lambda key: _summarise(draw, key, one, one[0], False), key)
+    return _empty(jax.eval_shape(summarise, key))
 
 
 @eqx.filter_jit
 def extend(
     moments: Moments,
-    sample: Sample,
+    draw: Draw,
     key: Array,
     stop: np.ndarray | Array,
     plan: Plan,
@@ -184,13 +228,19 @@ def extend(
     # Reverse mode then stores the moments between batches, and no paths.
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def add_batch(moments: Moments) -> Moments:
-        batch = _batch(sample, key, moments.seen, jnp.asarray(stop), plan)
-        return _merge(moments, batch)
+        start = moments.seen.max()
 
-    def add_if_needed(_: Array, moments: Moments) -> Moments:
-        needed = moments.seen < stop
+        def add(moments: Moments, key: Array) -> Moments:
+            return _merge(moments, _batch(draw, key, start, jnp.asarray(stop), plan))
+
+        return _each_key(add, key)(moments, key)
+
+    def add_if_needed(_: Any, moments: Moments) -> Moments:
+        needed = moments.seen.max() < stop
         if is_done is not None:
             needed &= ~is_done(moments)
         return lax.cond(needed, add_batch, lambda moments: moments, moments)
 
-    return lax.fori_loop(0, num_batches, add_if_needed, moments)
+    return lax.fori_loop(
+        0, num_batches, add_if_needed, jax.tree.map(jnp.asarray, moments)
+    )

@@ -15,12 +15,15 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks as checks
 from .._brownian.motion import LevyGrid
+from .._jaxprs import reads
 from .._types import Count, Scalar, Tree
-from .moments import MAX_PATHS, Moments, Plan, extend, no_moments
+from .moments import MAX_PATHS, ByKey, Moments, Plan, extend, no_moments
 
 # The share of the mean square error that is set aside for bias.
 _BIAS_SHARE = 0.25
 _FIRST_LEVELS = 3
+# Each level draws until this many of its most extreme samples are worth the target.
+_EXTREMES = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,6 +113,17 @@ def _bias(means: np.ndarray) -> float:
     return float(projected.max() / (2**rate - 1))
 
 
+def _least_counts(levels: Sequence[Moments], target_error: float) -> np.ndarray:
+    """The counts at which an event that a level has not yet seen cannot matter.
+
+    A payoff that jumps makes a level's samples nearly all zero, so that their variance
+    says nothing. The level before, and any later one, show how large a sample can be.
+    """
+    spreads = np.array([float(level.spread()) for level in levels])
+    sizes = [spreads[max(level - 1, 0) :].max() for level in range(len(levels))]
+    return np.ceil(_EXTREMES * np.array(sizes) / target_error)
+
+
 def _estimate(
     levels: Sequence[Moments], coarsest_steps: int, target_error: float
 ) -> MultilevelEstimate:
@@ -119,7 +133,8 @@ def _estimate(
     steps = coarsest_steps * 2 ** np.arange(len(levels))
     costs = paths * (steps + np.append(0, steps[:-1]))
     error, bias = math.sqrt(np.sum(variances / paths)), _bias(means)
-    converged = math.hypot(error, bias) <= target_error
+    is_sampled = bool(np.all(paths >= _least_counts(levels, target_error)))
+    converged = is_sampled and math.hypot(error, bias) <= target_error
     return MultilevelEstimate(
         float(means.sum()), error, bias, converged, steps, paths, means, variances, costs
     )
@@ -175,9 +190,9 @@ def multilevel_monte_carlo(
     plan = Plan.of(checks.count("batch_size", batch_size, 2), devices)
     LevyGrid(t0, t1, abs(t1 - t0) or 1, shape, key)  # Checks these arguments.
 
-    def sampler(level: int) -> _Correction:
+    def sampler(level: int) -> ByKey:
         dt = jnp.asarray((t1 - t0) / (coarsest_steps * 2**level))
-        return _Correction(payoff, t0, t1, shape, dt, jnp.asarray(level > 0))
+        return ByKey(_Correction(payoff, t0, t1, shape, dt, jnp.asarray(level > 0)))
 
     def fill(level: int, moments: Moments, wanted: float | int) -> Moments:
         missing = min(wanted, max_paths) - int(moments.seen)
@@ -195,15 +210,33 @@ def multilevel_monte_carlo(
 
     nothing = no_moments(sampler(0), key)
     levels = [fill(level, nothing, 256) for level in range(_FIRST_LEVELS)]
+
+    def is_blind() -> bool:
+        """Whether the payoff is random, and yet no two samples have differed."""
+        return not any(x.spread() > 0 for x in levels) and reads(sampler(0).sample, key)
+
+    search = min(max(_EXTREMES / target, 2**20), max_paths)
+    while levels[0].seen < search and is_blind():
+        levels = [fill(i, x, 4 * int(x.seen)) for i, x in enumerate(levels)]
     while True:
         estimate = _estimate(levels, coarsest_steps, target)
-        wanted = np.minimum(_best_counts(estimate, target), max_paths)
+        wanted = np.maximum(_best_counts(estimate, target), _least_counts(levels, target))
+        wanted = np.minimum(wanted, max_paths)
         if np.any(wanted > estimate.num_paths):
             levels = [fill(i, levels[i], count) for i, count in enumerate(wanted)]
         elif estimate.bias**2 > _BIAS_SHARE * target**2 and len(levels) < max_levels:
             levels.append(fill(len(levels), nothing, 256))
         else:
             break
+    if is_blind():
+        warnings.warn(
+            f"Multilevel Monte Carlo did not converge: all {estimate.num_paths[0]} "
+            "samples of each level were alike, so a rare event may not have happened "
+            "yet. Lower `target_error` to search further.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return dataclasses.replace(estimate, converged=False)
     if not estimate.converged:
         warnings.warn(
             f"Multilevel Monte Carlo did not converge to {target:.2g}: the bias is about "

@@ -49,3 +49,7 @@ def test_two_processes_on_loopback():
     for result in run([1, address, 2, 0], [1, address, 2, 1]):
         assert result["devices"] == 2
         assert_close(result["values"], one_device())
+
+
+def test_inside_the_users_own_mesh():
+    subprocess.run([sys.executable, Path(__file__).with_name("meshes.py")], check=True)

@@ -1,0 +1,148 @@
+"""Runs an estimator: its batches, its stopping rule, its progress and its warnings."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import _checks as checks
+from .._optional import import_optional
+from .._types import Flag, Scalar, Tree
+from .moments import MAX_PATHS, Draw, Moments, Plan, extend, no_moments
+
+_PROGRESS_UPDATES = 200
+
+
+class Estimate(eqx.Module):
+    """What `monte_carlo` returns.
+
+    Attributes:
+        mean: The mean of the samples, with the structure of one sample.
+        standard_error: The standard error of each entry of `mean`.
+        num_paths: How many paths were drawn.
+        num_nonfinite: How many of them gave a NaN or an infinity in any entry.
+    """
+
+    mean: Tree
+    standard_error: Tree
+    num_paths: Array
+    num_nonfinite: Array
+
+
+class Summary(NamedTuple):
+    """An estimate, and what the stopping rule needs to know of it."""
+
+    estimate: Estimate
+    error: Tree  # the standard error, allowing for its own uncertainty
+    spread: Tree  # the range of the samples
+    may_stop: Flag
+
+    @jax.numpy_dtype_promotion("standard")
+    def worst_error(self) -> Array:
+        """The largest error, were the next three samples as extreme as any so far.
+
+        A run that has seen too few rare events underrates both their mean and their
+        variance, and would otherwise stop just then. An entry that has never varied is
+        taken to be capable of the largest range of any, or of 1.
+        """
+        errors, spreads = (
+            jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(tree)])
+            for tree in (self.error, self.spread)
+        )
+        spreads = jnp.where(spreads > 0, spreads, jnp.max(spreads, initial=1))
+        unseen = spreads / jnp.maximum(self.estimate.num_paths, 1)
+        return jnp.max(jnp.hypot(errors, 3**0.5 * unseen), initial=0)
+
+
+Summarise = Callable[[Moments], Summary]
+
+
+def checked_paths(num_paths: Any) -> int:
+    num_paths = checks.count("num_paths", num_paths, 2)
+    if num_paths > MAX_PATHS:
+        raise ValueError(
+            f"`num_paths` may be {MAX_PATHS} at most; got {num_paths}. Average several "
+            "runs with different keys."
+        )
+    return num_paths
+
+
+@jax.numpy_dtype_promotion("standard")
+def _is_done(summarise: Summarise, target_error: Array, moments: Moments) -> Array:
+    def meets() -> Array:
+        summary = summarise(moments)
+        # With no spread at all, a rare event may simply not have happened yet.
+        varied = jnp.stack(
+            [jnp.any(x > 0) for x in jax.tree.leaves(summary.spread)]
+        ).any()
+        return summary.may_stop & varied & (summary.worst_error() <= target_error)
+
+    return jax.lax.cond(jnp.all(moments.kept > 1), meets, lambda: jnp.array(False))
+
+
+def _report(summary: Summary, dropped: bool, target_error: Scalar | None) -> None:
+    paths, nonfinite = summary.estimate.num_paths, summary.estimate.num_nonfinite
+    if nonfinite > 0:
+        effect = (
+            "They were dropped, which may bias the mean."
+            if dropped
+            else "They make the mean NaN. Take smaller steps, or leave them out with "
+            "`drop_nonfinite=True`."
+        )
+        message = f"{nonfinite} of {paths} samples are not finite."
+        warnings.warn(f"{message} {effect}", RuntimeWarning, stacklevel=4)
+    if (
+        target_error is not None
+        and (error := float(summary.worst_error())) > target_error
+    ):
+        warnings.warn(
+            f"After {paths} paths the standard error may be {error:.3g}, above "
+            f"`target_error={target_error}`. Raise `num_paths`.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+
+
+def run(
+    draw: Draw,
+    key: Array,
+    count: int,
+    plan: Plan,
+    summarise: Summarise,
+    target_error: Scalar | None,
+    progress: bool,
+) -> Estimate:
+    """Draws up to `count` paths for each of the keys in `key`."""
+    is_done = None
+    if target_error is not None:
+        target = jnp.asarray(checks.positive("target_error", target_error), float)
+        is_done = eqx.Partial(_is_done, summarise, target)
+    stop, num_batches = np.asarray(count, np.uint32), -(-count // plan.batch_size)
+
+    moments = no_moments(draw, key)
+    if not progress:
+        moments = extend(moments, draw, key, stop, plan, num_batches, is_done)
+    else:
+        tqdm = import_optional("tqdm.auto", "A progress bar").tqdm
+        chunk, total = -(-num_batches // _PROGRESS_UPDATES), count * key.size
+        with tqdm(total=total, unit="path", disable=jax.process_index() > 0) as bar:
+            drawn, before = 0, -1
+            while before < drawn < total:
+                moments = extend(moments, draw, key, stop, plan, chunk, is_done)
+                if checks.is_traced(moments):
+                    raise ValueError(
+                        "A progress bar cannot be shown under `jit`, `vmap` or `grad`. "
+                        "Pass `progress=False`, or move the transform into `sample`."
+                    )
+                drawn, before = int(np.sum(np.asarray(moments.seen))), drawn
+                bar.update(drawn - before)
+
+    summary = eqx.filter_jit(summarise)(moments)
+    if not checks.is_traced(summary):
+        _report(summary, plan.drop_nonfinite, target_error)
+    return summary.estimate
