@@ -184,8 +184,7 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
             within = is_within(row, s, eps) & is_within(row, t, eps)
             checks.require(None, within, f"{range_error} Got {t0} to {t1}.")
 
-        # For an empty solve at the path's end Diffrax makes up a step back from beyond
-        # it, which `vmap` computes and then ignores.
+        # Diffrax's solvers ask this of an empty solve at the path's end, under `vmap`.
         s = jnp.where((s > t) & (t >= row.t1), t, s)
 
         dtype = coordinates.dtype_of(self.shape)

@@ -74,7 +74,7 @@ def _reproducibly(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 class AbstractSplitting(dfx.AbstractSolver[Any]):
-    """Any solver of this package. It declares `orders` and `_reads`, and writes `_step`."""
+    """Any solver of this package. It declares `orders`, `_reads` and `_step`."""
 
     # One term of any kind, because that is all that `BacksolveAdjoint` hands over.
     term_structure: ClassVar = dfx.AbstractTerm
@@ -181,9 +181,6 @@ def _advance(
 ) -> Step:
     # Checked here too, since a resumed solve skips `init`.
     equation = solver._equation(terms, t0, y0, args)
-    # Diffrax gives a solve over an empty span a step of negative length. Under `vmap`
-    # that step is computed, and then ignored.
-    t1 = jnp.where((equation.direction < 0) & (t1 < t0), t0, t1)
     reads, who = solver._reads(equation.available), f"`{type(solver).__name__}`"
     increments, clock = equation.increments(t0, t1, reads, who), Clock(t0, t1)
 

@@ -156,7 +156,7 @@ def _first_failure(crossings: Sequence[Crossing]) -> dfx.RESULTS | None:
 
 
 def outcome(crossings: Sequence[Crossing], error: Tree) -> Step:
-    """The step that a walk made. A failure of an inner solver makes its error infinite."""
+    """The step that a walk made. If an inner solver failed, its error is infinite."""
     result = _first_failure(crossings)
     if result is not None:
         failed = ~jnp.asarray(dfx.is_successful(result))

@@ -1,4 +1,4 @@
-"""Takes a solver's step together with terms driven by neither time nor Brownian motion."""
+"""Adds to a step the terms that neither time nor Brownian motion drives."""
 
 from collections.abc import Callable
 

@@ -54,7 +54,7 @@ def _correction(noises: Sequence, t: Scalar, y: Tree, args: Args) -> Tree:
 
 
 class _RealisedCorrection(dfx.AbstractTerm):
-    """-½ Σᵢⱼ gᵢ′ gⱼ dXᵢ dXⱼ, for controls whose covariation only their increments tell."""
+    """-½ Σᵢⱼ gᵢ′ gⱼ dXᵢ dXⱼ, where only the increments tell the covariation."""
 
     rough: tuple[dfx.AbstractTerm, ...]
 

@@ -50,7 +50,10 @@ def increment(
 ) -> LevyAreaWithSwing:
     """The noise over `[low, high]`, walked in `direction`. Unread fields may be zero."""
     kwargs = {}
-    if isinstance(direct_path(term), AbstractLevyPath):
+    if isinstance(path := direct_path(term), AbstractLevyPath):
+        # Diffrax gives an empty solve a step of negative length, which `vmap` computes
+        # and then ignores.
+        low = jnp.where(low > high, jnp.minimum(low, path.t1), low)
         # Our paths do not depend on `levy_area`, so ask for no more than is read.
         enough = (kind for kind, fields in LEVY_AREAS.items() if reads <= set(fields))
         kwargs["levy_area"] = next(enough)
@@ -70,7 +73,9 @@ def increment(
 
     # Diffrax negates every field in a backward solve, but reversal leaves H alone.
     W, K, n = jax.tree.map(lambda x: x * jnp.asarray(direction, x.dtype), (inc.W, K, n))
-    dt = jax.tree.map(lambda x: jnp.asarray(high - low, coordinates.real_dtype(x)), W)
+    dt = jax.tree.map(
+        lambda x: jnp.asarray(abs(high - low), coordinates.real_dtype(x)), W
+    )
     return LevyAreaWithSwing(dt, W, H, K, n)
 
 

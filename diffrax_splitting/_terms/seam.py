@@ -53,7 +53,7 @@ def adjoint_depth(term: Any) -> int:
 
 
 def is_diffrax_query(equation: Any) -> bool:
-    """Whether an operation in a traced program queries one of Diffrax's Brownian paths."""
+    """Whether an operation in a traced program queries a Brownian path of Diffrax's."""
     if equation.params.get("name") != "evaluate":
         return False
     inner = equations(equation.params["jaxpr"])
