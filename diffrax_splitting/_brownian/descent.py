@@ -23,9 +23,10 @@ from .increments import (
     embed,
     expect,
     free,
+    lean,
+    mean_in_cell,
     surprise_of_cut,
     surprise_of_half,
-    swing,
 )
 from .normals import normal
 from .positions import power_of_two_below
@@ -70,9 +71,9 @@ class Source(NamedTuple):
         draws = range(_CELL_DRAW, _CELL_DRAW + num_values)
         return self.draw(jnp.ones_like(index), index, draws, dtype)
 
-    def swing(self, size: Array, index: Array, K: Array) -> Array:
+    def lean(self, size: Array, index: Array, K: Array) -> Array:
         [second] = self.draw(size, index, _HALVING_DRAWS[1:2], K.dtype)
-        return swing(jnp.sqrt(size).astype(K.dtype), K, second)
+        return lean(jnp.sqrt(size).astype(K.dtype), K, second)
 
 
 class Interval(NamedTuple):
@@ -131,14 +132,8 @@ def _sum_cells(source: Source, interval: Interval, sums: Sums, many_cells: bool)
 
     def add_cell(state: tuple[Array, Sums]) -> tuple[Array, Sums]:
         index, sums = state
-        low, high = jnp.clip(start, index, index + 1), jnp.clip(end, index, index + 1)
-        share = high - low
         cell = free(1.0, source.cell(index, 3, dtype))
-        centre = 2 * (low - index) + share - 1
-        part = expect(cell, centre.astype(dtype), share.astype(dtype))
-        centre = jnp.where(share > 0, (low - start + (high - end)) * per_length, 0)
-        part = embed(part, centre.astype(dtype), (share * per_length).astype(dtype))
-        return index + 1, _add(sums, part)
+        return index + 1, _add(sums, mean_in_cell(cell, index, start, end, per_length))
 
     per_length = 1 / (end - start)
     state = (jnp.floor(start), sums)
@@ -209,13 +204,15 @@ def cover(
     interval: Interval,
     num_values: int,
     many_cells: bool,
+    with_cells: bool,
     dtype: DTypeLike,
 ) -> Sums:
     """The first `num_values` of W, H and K over `interval`."""
     shapes = (x.shape for x in jax.tree.leaves((source, interval)))
     lanes = jnp.broadcast_shapes(*shapes)
     sums = (jnp.zeros(lanes, dtype),) * num_values
-    sums = _sum_cells(source, interval, sums, many_cells)
+    if with_cells:
+        sums = _sum_cells(source, interval, sums, many_cells)
     scale = jnp.ones((), interval.start.dtype)
     scale, sums = _descend(source, interval, scale, tuple(x[None] for x in sums), 1)
     apart = (jnp.zeros((2, *lanes), dtype),) * num_values

@@ -81,6 +81,18 @@ def expect(whole: Span, centre: Array, share: Array) -> Span:
     )
 
 
+def mean_in_cell(
+    cell: Span, index: Array, start: Array, end: Array, per_length: Array
+) -> Span:
+    """What the cell `[index, index + 1]` adds to the mean span from `start` to `end`."""
+    low, high = jnp.clip(start, index, index + 1), jnp.clip(end, index, index + 1)
+    share, dtype = high - low, cell.W.dtype
+    centre = 2 * (low - index) + share - 1
+    part = expect(cell, centre.astype(dtype), share.astype(dtype))
+    centre = jnp.where(share > 0, (low - start + (high - end)) * per_length, 0)
+    return embed(part, centre.astype(dtype), (share * per_length).astype(dtype))
+
+
 def surprise_of_half(root_h: Array, normals: Array, side: Array) -> Span:
     """A half's span less its mean given the whole, whose length is `root_h**2`.
 
@@ -92,9 +104,10 @@ def surprise_of_half(root_h: Array, normals: Array, side: Array) -> Span:
     return Span(side * Z, side * X - Z / 2, side * Y - X / 2)
 
 
-def swing(root_h: Array, K: Array, normal: Array) -> Array:
-    """The swing of an interval, from the second of the normals that halve it."""
-    return sign(3.75 * K + root_h / math.sqrt(768) * normal)
+def lean(root_h: Array, K: Array, normal: Array) -> Array:
+    """Half of the first half's H less the second's, whose sign is the swing. It takes
+    the second of the normals that halve the interval."""
+    return 3.75 * K + root_h / math.sqrt(768) * normal
 
 
 def surprise_of_cut(root_h: Array, normals: Array, p: Array, first: Array) -> Span:

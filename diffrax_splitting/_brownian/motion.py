@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax as dfx
 import equinox as eqx
@@ -15,11 +15,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks as checks
 from .._types import Scalar, Tree
-from . import coordinates
+from . import coordinates, given
 from .descent import COORDINATE_BITS, Source
-from .increments import SCALES, LevyAreaWithSwing
+from .increments import SCALES, LevyAreaWithSwing, Span
 from .normals import seed_from_key
-from .positions import Row, is_resolved, is_within
+from .positions import Row, is_resolved, is_within, locate
 from .primitive import ask
 from .query import Query, Request, resolution_error
 
@@ -99,6 +99,7 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
 
     shape: eqx.AbstractVar[Tree]
     seed: eqx.AbstractVar[tuple[Array, Array]]
+    given: eqx.AbstractVar[Span | None]  # coordinates of each cell, if not drawn
 
     @abc.abstractmethod
     def _cells(self) -> tuple[Scalar | None, Scalar | None]:
@@ -187,24 +188,59 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
         # Diffrax's solvers ask this of an empty solve at the path's end, under `vmap`.
         s = jnp.where((s > t) & (t >= row.t1), t, s)
 
-        dtype = coordinates.dtype_of(self.shape)
-        coordinate = jnp.arange(coordinates.count(self.shape), dtype=jnp.uint32)
-        query = Query(
-            Source((self.seed[0][None], self.seed[1][None]), coordinate),
-            row,
+        dtype, low, high = (
+            coordinates.dtype_of(self.shape),
             jnp.minimum(s, t),
             jnp.maximum(s, t),
+        )
+        unit = jnp.sqrt(row.width).astype(dtype)
+        mean, lean = self._given(row, low, high, eps, "n" in fields)
+        query = Query(
+            self._source(),
+            row,
+            low,
+            high,
             None if tol is None else lax.stop_gradient(as_lane(tol)),
+            None if lean is None else lax.stop_gradient(lean / unit),
         )
         request = Request(
-            len(fields[:3]), "n" in fields, width is not None, dtype, eps, range_error
+            num_values=len(fields[:3]),
+            with_swing="n" in fields,
+            many_cells=width is not None,
+            with_cells=mean is None,
+            dtype=dtype,
+            eps=eps,
+            range_error=range_error,
         )
         direction = jnp.where(t < s, -1, 1).astype(dtype)
-        unit = jnp.sqrt(row.width).astype(dtype)
         W, H, K = (scale * unit for scale in SCALES)
         factors = (direction * W, H, direction * K, direction)
-        values = ask(request, query)
-        return (t - s)[0], [a * x for a, x in zip(factors, values, strict=False)]
+        values = [a * x for a, x in zip(factors, ask(request, query), strict=False)]
+        if mean is not None:
+            known = (direction * mean.W, mean.H, direction * mean.K, 0)
+            values = [x + y for x, y in zip(values, known, strict=False)]
+        return (t - s)[0], values
+
+    def _source(self) -> Source:
+        coordinate = jnp.arange(coordinates.count(self.shape), dtype=jnp.uint32)
+        return Source((self.seed[0][None], self.seed[1][None]), coordinate)
+
+    def _given(
+        self, row: Row, low: Array, high: Array, eps: float, with_lean: bool
+    ) -> tuple[Span | None, Array | None]:
+        """What given cells add to an interval's span, and to its lean."""
+        if self.given is None:
+            return None, None
+        times = (low, low + (high - low) / 2, high)
+        start, middle, end = (locate(row, t, eps)[0] for t in times)
+        mean = given.mean(self.given, start, end)
+        if not with_lean:
+            return mean, None
+        first, second = (
+            given.mean(self.given, start, middle),
+            given.mean(self.given, middle, end),
+        )
+        return mean, (first.H - second.H) / 2
 
 
 class LevyGrid(AbstractLevyPath):
@@ -234,6 +270,7 @@ class LevyGrid(AbstractLevyPath):
     shape: Tree = eqx.field(static=True)
     levy_area: LevyArea = eqx.field(static=True)
     seed: tuple[Array, Array]
+    given: Span | None
 
     def __init__(
         self,
@@ -249,12 +286,63 @@ class LevyGrid(AbstractLevyPath):
         self.shape = _noise_structure(shape)
         self.levy_area = _checked_levy_area(levy_area)
         self.seed = seed_from_key(checks.single_key(key))
+        self.given = None
         # Traced and endless grids are checked query by query instead.
         if not checks.is_traced((t0, t1, dt)) and math.isfinite(t1):
             _, eps = _time_precision(t0, t1, dt)
             resolved = is_resolved(float(t1), float(t0), float(dt), eps)
             got = f" Got dt={dt} from t0={t0} to t1={t1}."
             checks.require(None, resolved, resolution_error(eps, got))
+
+    @classmethod
+    @jax.numpy_dtype_promotion("standard")
+    def from_increments(
+        cls,
+        t0: Scalar,
+        t1: Scalar,
+        W: Tree,
+        key: PRNGKeyArray,
+        H: Tree = None,
+        K: Tree = None,
+        *,
+        levy_area: LevyArea = LevyAreaWithSwing,
+    ) -> "LevyGrid":
+        """A Brownian path whose equal cells have the given values.
+
+        All else is drawn from `key`, conditional on these. So any interval has the exact
+        conditional law, and steps may be finer than the cells, adaptive or backwards. A
+        solve is differentiable in `W`, `H` and `K`, except under `BacksolveAdjoint`.
+
+        Args:
+            t0: The start of the first cell.
+            t1: The end of the last cell.
+            W: The increment of each cell, on a first axis: an array or a PyTree of them.
+                The other axes are the shape of the noise.
+            key: A JAX random key.
+            H: The space-time Lévy area of each cell, shaped like `W`.
+            K: The space-time-time Lévy area of each cell, shaped like `W`.
+            levy_area: As for `LevyGrid`.
+        """
+        W, (t0, t1) = given.checked("W", W), _checked_range(t0, checks.finite("t1", t1))
+        count = len(jax.tree.leaves(W)[0])
+        shape = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), W)
+        grid = cls(t0, t1, (t1 - t0) / count, shape, key, levy_area)
+        dtype = coordinates.dtype_of(shape)
+
+        def column(i: int, values: Tree) -> Array:
+            if values is not None:
+                values = given.checked("WHK"[i], values, W) if i else values
+                values = jax.tree.map(lambda x, w: x.astype(w.dtype), values, W)
+                return jax.vmap(coordinates.flatten)(values)
+            draw = jax.vmap(lambda index: grid._source().cell(index[None], 3, dtype)[i])
+            with jax.numpy_rank_promotion("allow"):
+                normals = draw(jnp.arange(count, dtype=float))
+            return SCALES[i] * jnp.sqrt(grid.dt).astype(dtype) * normals
+
+        return grid._with_cells(Span(*map(column, range(3), (W, H, K))))
+
+    def _with_cells(self, cells: Span) -> "LevyGrid":
+        return eqx.tree_at(lambda x: x.given, self, cells, is_leaf=lambda x: x is None)
 
     def _cells(self) -> tuple[Scalar, None]:
         return self.dt, None
@@ -291,6 +379,7 @@ class LevyTree(AbstractLevyPath):
     shape: Tree = eqx.field(static=True)
     levy_area: LevyArea = eqx.field(static=True)
     seed: tuple[Array, Array]
+    given: ClassVar[None] = None
 
     def __init__(
         self,

@@ -22,6 +22,7 @@ class Query(NamedTuple):
     s: Array
     t: Array
     tol: Array | None
+    given_lean: Array | None  # what given cells add to the lean
 
 
 class Request(NamedTuple):
@@ -30,6 +31,7 @@ class Request(NamedTuple):
     num_values: int  # how many of W, H and K
     with_swing: bool
     many_cells: bool
+    with_cells: bool  # or else only the surprises below them
     dtype: np.dtype
     eps: float
     range_error: str
@@ -48,16 +50,27 @@ def _cover(request: Request, source: Source, interval: Interval, num_values: int
     start, end, leaf = interval
     empty = ~(start < end)
     interval = Interval(jnp.where(empty, 0, start), jnp.where(empty, 1, end), leaf)
-    sums = cover(source, interval, num_values, request.many_cells, request.dtype)
+    sums = cover(
+        source,
+        interval,
+        num_values,
+        request.many_cells,
+        request.with_cells,
+        request.dtype,
+    )
     return tuple(jnp.where(empty, 0, x) for x in sums)
 
 
+def _sign(query: Query, lean: Array) -> Array:
+    return sign(lean if query.given_lean is None else lean + query.given_lean)
+
+
 def _swing(request: Request, query: Query, interval: Interval, K: Array) -> Array:
-    source, row, s, t, _ = query
+    source, row, s, t, *_ = query
     start, end, leaf = interval
 
     def of_node() -> Array:
-        return source.swing(end - start, start / (end - start), K)
+        return source.lean(end - start, start / (end - start), K)
 
     def of_halves() -> Array:
         middle = locate(row, s + (t - s) / 2, request.eps)
@@ -67,11 +80,11 @@ def _swing(request: Request, query: Query, interval: Interval, K: Array) -> Arra
             None if leaf is None else jnp.stack([leaf, leaf]),
         )
         _, H = _cover(request, source, halves, 2)
-        return sign(H[0] - H[1])
+        return (H[0] - H[1]) / 2
 
     empty = ~(start < end)
-    n = lax.cond(jnp.all(interval.is_node() | empty), of_node, of_halves)
-    return jnp.where(empty, 0, n)
+    lean = lax.cond(jnp.all(interval.is_node() | empty), of_node, of_halves)
+    return jnp.where(empty, 0, _sign(query, lean))
 
 
 def _any_interval(
@@ -92,13 +105,14 @@ def _any_interval(
     return values, _swing(request, query, interval, sums[2])
 
 
-def _one_cell(
-    request: Request, source: Source, index: Array
-) -> tuple[Array, Array | None]:
-    values = source.cell(index, request.num_values, request.dtype)
+def _one_cell(request: Request, query: Query, index: Array) -> tuple[Array, Array | None]:
+    values = query.source.cell(index, request.num_values, request.dtype)
+    if not request.with_cells:
+        values = jnp.zeros_like(values)
     if not request.with_swing:
         return values, None
-    return values, source.swing(jnp.ones_like(index), index, SCALES[2] * values[2])
+    lean = query.source.lean(jnp.ones_like(index), index, SCALES[2] * values[2])
+    return values, _sign(query, lean)
 
 
 @jax.numpy_rank_promotion("allow")
@@ -107,9 +121,11 @@ def answer(request: Request, query: Query) -> list[Array]:
     times = (query.row, query.s, query.t, query.tol)
     shape = jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves(times)))
     query = Query(
-        query.source, *jax.tree.map(lambda x: jnp.broadcast_to(x, shape), times)
+        query.source,
+        *jax.tree.map(lambda x: jnp.broadcast_to(x, shape), times),
+        query.given_lean,
     )
-    source, row, s, t, _ = query
+    source, row, s, t, *_ = query
     start, end = locate(row, s, request.eps), locate(row, t, request.eps)
     within = is_within(row, s, request.eps) & is_within(row, t, request.eps)
     resolved = jnp.asarray(is_resolved(t, row.t0, row.width, request.eps))
@@ -126,7 +142,7 @@ def answer(request: Request, query: Query) -> list[Array]:
     if request.many_cells:
         on_grid = (start == jnp.floor(start)) & (end == start + 1) & within & resolved
         values, n = lax.cond(
-            jnp.all(on_grid), lambda: _one_cell(request, source, start), any_interval
+            jnp.all(on_grid), lambda: _one_cell(request, query, start), any_interval
         )
     else:
         values, n = any_interval()

@@ -1,0 +1,73 @@
+"""Cells whose W, H and K the user gives.
+
+A path is linear in its cells, and the surprises below a cell leave it unchanged. So an
+interval is the usual descent with the cells left out, plus its mean given these.
+"""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .. import _checks as checks
+from .._types import Tree
+from .increments import Span, mean_in_cell
+
+# A query reads the shortest of these runs of cells that holds it.
+_WINDOW_GROWTH = 16
+
+
+def checked(name: str, values: Any, W: Tree | None = None) -> Tree:
+    """The user's `W`, `H` or `K`, as arrays."""
+    leaves = jax.tree.leaves(values)
+    if not leaves or not all(eqx.is_array(x) and x.ndim and len(x) for x in leaves):
+        raise TypeError(
+            f"`{name}` must be an array, or a PyTree of arrays, with one cell or more on "
+            f"its first axis; got {eqx.tree_pformat(values)}. Use `jnp.asarray` on a list."
+        )
+    if not all(jnp.issubdtype(x.dtype, jnp.inexact) for x in leaves):
+        raise TypeError(
+            f"`{name}` must have a floating-point dtype; got "
+            f"{', '.join(str(x.dtype) for x in leaves)}. Use `.astype(float)`."
+        )
+    if len({len(x) for x in leaves}) > 1:
+        raise ValueError(
+            f"The arrays of `{name}` must have the same number of cells on their first "
+            f"axis; got shape {checks.shapes(values)}."
+        )
+    if W is not None and not checks.same_shapes(values, W):
+        raise ValueError(
+            f"`{name}` must have the shape of `W`, {checks.shapes(W)}; got "
+            f"{checks.shapes(values)}. Leave it out to have it drawn from `key`."
+        )
+    xp = jnp if checks.is_traced(leaves) else np
+    is_finite = xp.all(xp.stack([xp.all(xp.isfinite(x)) for x in leaves]))
+    message = f"`{name}` must be finite; got a NaN or an infinity. Fill any gaps first."
+    return jax.tree.map(jnp.asarray, checks.require(values, is_finite, message))
+
+
+@jax.numpy_rank_promotion("allow")
+def mean(cells: Span, start: Array, end: Array) -> Span:
+    """The mean span from `start` to `end`, in cells, given those of every cell."""
+    count, first = len(cells.W), jnp.floor(start).astype(jnp.int32)
+    length = jnp.where(end > start, end - start, 1)
+
+    def over(width: int) -> Span:
+        offset = jnp.clip(first, 0, count - width)
+        window = Span(*(lax.dynamic_slice_in_dim(x, offset, width) for x in cells))
+        index = (offset + jnp.arange(width, dtype=jnp.int32)).astype(start.dtype)
+        parts = mean_in_cell(window, index[:, None], start, end, 1 / length)
+        return Span(*(x.sum(axis=0) for x in parts))
+
+    widths = [1]
+    while widths[-1] < count:
+        widths.append(min(_WINDOW_GROWTH * widths[-1], count))
+    crossed = eqxi.unvmap_max(jnp.ceil(end).astype(jnp.int32) - first)
+    branches = [jax.checkpoint(functools.partial(over, width)) for width in widths]  # pyright: ignore[reportPrivateImportUsage]
+    return lax.switch(jnp.sum(crossed > jnp.array(widths, jnp.int32)), branches)
