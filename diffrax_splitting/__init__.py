@@ -4,6 +4,7 @@ from . import paths
 from ._brownian.increments import LevyAreaWithSwing
 from ._brownian.motion import LevyGrid, LevyTree
 from ._controllers.dyadic import DyadicController, RuleController
+from ._controllers.rules import boundary_rule
 from ._models.cir import CIR, CIRSplitting
 from ._models.fitzhugh_nagumo import FitzHughNagumo
 from ._models.heston import Heston, HestonSplitting
@@ -55,6 +56,7 @@ __all__ = [
     "Strang",
     "StrangLogODE",
     "StrangNinomiya",
+    "boundary_rule",
     "convergence_study",
     "monte_carlo",
     "multilevel_monte_carlo",

@@ -29,11 +29,41 @@ def checked_function(name: str, function: Any, hint: str = "") -> Any:
     return function
 
 
-def checked_length(length: Any) -> Array:
-    is_number = eqx.is_array_like(length) and jnp.ndim(length) == 0
-    if not is_number or jnp.iscomplexobj(length) or jnp.result_type(length) == "bool":
+def _checked_number(name: str, value: Any, noun: str = "distance") -> Array:
+    is_number = eqx.is_array_like(value) and jnp.ndim(value) == 0
+    if not is_number or jnp.iscomplexobj(value) or jnp.result_type(value) == "bool":
         raise ValueError(
-            f"`rule` must return one step length, a real number; got "
-            f"{eqx.tree_pformat(length)}. Reduce several with `jnp.min`."
+            f"`{name}` must return one {noun}, a real number; got "
+            f"{eqx.tree_pformat(value)}. Reduce several with `jnp.min`."
         )
-    return jnp.asarray(length)
+    return jnp.asarray(value)
+
+
+def checked_length(length: Any) -> Array:
+    return _checked_number("rule", length, "step length")
+
+
+class _BoundaryRule(AbstractVanishingRule):
+    distance: Rule
+    margin: Scalar
+
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Array:
+        distance = _checked_number("distance", self.distance(t, y, args))
+        return (distance / self.margin) ** 2
+
+
+def boundary_rule(distance: Rule, *, margin: Scalar = 4.0) -> Rule:
+    """A rule that shortens steps near a boundary, so that an `Event` sees its crossings.
+
+    The step is `(distance / margin)**2`, so the noise crosses within one step with a
+    chance of 6e-5. Steps shrink until the controller's `dtmin`, which acts like a
+    boundary 0.58 √dtmin further away. Pass it to `RuleController`, or as
+    `DyadicController(..., rule=...)`.
+
+    Args:
+        distance: `distance(t, y, args)` gives the distance to the boundary, over the
+            size of the noise across it. For several, give the least. Its sign is ignored.
+        margin: How many standard deviations of a step to keep from the boundary.
+    """
+    distance = checked_function("distance", distance)
+    return _BoundaryRule(distance, checks.positive("margin", margin))
