@@ -1,10 +1,16 @@
 """Exact facts about a function, read from the program that JAX traces for it."""
 
-from collections.abc import Callable, Iterator
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.core
 from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array
 
 from ._types import Tree
 
@@ -31,3 +37,52 @@ def reads(function: Callable[[Tree], Tree], x: Tree) -> bool:
         jax.eval_shape(function, x)  # Lets an error in the function itself through.
         return True
     return False
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A traced function. Two are equal if they were traced from the same source."""
+
+    source: Any
+    kept: tuple[jax.ShapeDtypeStruct, ...]  # the arrays that it must be given
+    run: Callable[..., Tree] = dataclasses.field(compare=False, repr=False)
+
+    def __call__(self, kept: Sequence[Array], *arguments: Any) -> Tree:
+        return self.run(kept, *arguments)
+
+
+def prune(function: Callable, data: Any, *arguments: Any) -> tuple[Program, list[Array]]:
+    """`function(data, ...)` as a program, and the arrays that it really reads.
+
+    Those are the ones in `data`, and the traced ones in any closure.
+    """
+    arrays, static = eqx.partition(data, eqx.is_array)
+    closed, result = jax.make_jaxpr(
+        lambda arrays, *rest: function(eqx.combine(arrays, static), *rest),
+        return_shape=True,
+    )(arrays, *arguments)
+    values, tree = [*closed.consts, *jax.tree.leaves(arrays)], jax.tree.structure(result)
+    # Tracing once more makes the constants arguments, so that they can be pruned too.
+    opened = jax.make_jaxpr(lambda *xs: jax.core.eval_jaxpr(closed.jaxpr, *xs))(
+        list(closed.consts), *jax.tree.leaves((arrays, arguments))
+    )
+    jaxpr, used = dce_jaxpr(opened.jaxpr, [True] * tree.num_leaves)
+    is_fixed = [not isinstance(x, jax.core.Tracer) for x in closed.consts]
+    is_fixed += [False] * (len(values) - len(is_fixed))
+    pairs = [
+        (x, fixed) for x, fixed, on in zip(values, is_fixed, used, strict=False) if on
+    ]
+    slots = [x if fixed else None for x, fixed in pairs]
+    kept = [jax.numpy.asarray(x) for x, fixed in pairs if not fixed]
+    is_read, constants = used[len(values) :], opened.consts
+
+    def run(kept: Sequence[Array], *arguments: Any) -> Tree:
+        given = iter(kept)
+        inputs = [next(given) if x is None else x for x in slots]
+        inputs += itertools.compress(jax.tree.leaves(arguments), is_read)
+        return tree.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *inputs))
+
+    leaves, structure = jax.tree.flatten(static)
+    shapes = tuple(x.shape for x in jax.tree.leaves(arrays))
+    types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kept)
+    return Program((function, tuple(leaves), structure, shapes), types, run), kept

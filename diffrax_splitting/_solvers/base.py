@@ -15,6 +15,8 @@ from .._terms import noise
 from .._terms.equation import Equation, Increments, Terms
 from .._types import Args, Flag, Scalar, Tree
 from .engine import Clock, Step
+from .inside import compact, step_to
+from .interpolation import Revisit, Start, interpolate
 from .signals import with_signals
 
 
@@ -78,10 +80,16 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
 
     # One term of any kind, because that is all that `BacksolveAdjoint` hands over.
     term_structure: ClassVar = dfx.AbstractTerm
-    interpolation_cls: ClassVar[Callable[..., dfx.LocalLinearInterpolation]] = (
-        dfx.LocalLinearInterpolation
-    )
+    interpolation_cls: ClassVar[Callable[..., Any]] = staticmethod(interpolate)
     orders: eqx.AbstractVar[Orders]
+    interpolation: str = eqx.field(default="path", kw_only=True, static=True)
+
+    def __check_init__(self) -> None:
+        if self.interpolation not in ("path", "linear"):
+            raise ValueError(
+                "`interpolation` must be 'path', for the solution itself between steps, "
+                f"or 'linear', for straight lines; got {self.interpolation!r}."
+            )
 
     @abc.abstractmethod
     def _reads(self, available: Set[str]) -> Set[str]:
@@ -146,11 +154,20 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
     ) -> tuple[Tree, Tree, dict[str, Tree], Any, dfx.RESULTS]:
         t0, t1, y0 = jax.tree.map(jnp.asarray, (t0, t1, y0))
         y1, error, state, result = _reproducibly(
-            _advance, self, terms, t0, t1, y0, args, solver_state, made_jump
+            self._advance, terms, t0, t1, y0, args, solver_state, made_jump
         )
         if result is None:
             result = dfx.RESULTS.successful
-        return y1, error, {"y0": y0, "y1": y1}, state, result
+        dense_info = {"y0": y0, "y1": y1}
+        if self.interpolation == "path":
+            start, clock = (
+                Start(self, terms, y0, args, solver_state, made_jump),
+                Clock(t0, t1),
+            )
+            dense_info["revisit"] = Revisit(
+                step_to, start, clock, lambda: compact(start, clock, y1)
+            )
+        return y1, error, dense_info, state, result
 
     def _equation(
         self, terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args
@@ -166,25 +183,24 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
         self._check(equation)
         return equation
 
+    @eqx.filter_jit  # Traced once, though `diffeqsolve` calls `step` several times.
+    @jax.numpy_dtype_promotion("standard")
+    def _advance(
+        self,
+        terms: dfx.AbstractTerm,
+        t0: Scalar,
+        t1: Scalar,
+        y0: Tree,
+        args: Args,
+        state: Any,
+        made_jump: Flag,
+    ) -> Step:
+        # Checked here too, since a resumed solve skips `init`.
+        equation = self._equation(terms, t0, y0, args)
+        reads, who = self._reads(equation.available), f"`{type(self).__name__}`"
+        increments, clock = equation.increments(t0, t1, reads, who), Clock(t0, t1)
 
-@eqx.filter_jit  # `diffeqsolve` calls `step` several times, and this traces it once.
-@jax.numpy_dtype_promotion("standard")
-def _advance(
-    solver: AbstractSplitting,
-    terms: dfx.AbstractTerm,
-    t0: Scalar,
-    t1: Scalar,
-    y0: Tree,
-    args: Args,
-    state: Any,
-    made_jump: Flag,
-) -> Step:
-    # Checked here too, since a resumed solve skips `init`.
-    equation = solver._equation(terms, t0, y0, args)
-    reads, who = solver._reads(equation.available), f"`{type(solver).__name__}`"
-    increments, clock = equation.increments(t0, t1, reads, who), Clock(t0, t1)
+        def step(y: Tree) -> Step:
+            return self._step(equation, increments, clock, y, state, made_jump)
 
-    def step(y: Tree) -> Step:
-        return solver._step(equation, increments, clock, y, state, made_jump)
-
-    return with_signals(equation, clock, step, y0) if equation.signals else step(y0)
+        return with_signals(equation, clock, step, y0) if equation.signals else step(y0)

@@ -29,6 +29,8 @@ class PathSplitting(AbstractPathSplitting):
             piece that advances time. Strong order 1.5 needs order 2 of it, or order 4
             if those pieces have noise too.
         noise_solver: The same for pieces of pure noise, where it needs order 4.
+        interpolation: "path" gives the solution itself between steps, and "linear"
+            straight lines. Every solver here takes this keyword.
     """
 
     path: SplittingPath
@@ -41,6 +43,7 @@ class PathSplitting(AbstractPathSplitting):
         *,
         drift_solver: dfx.AbstractSolver | None = None,
         noise_solver: dfx.AbstractSolver | None = None,
+        interpolation: str = "path",
     ):
         conditions = order_conditions(path)
         if not conditions.increment:
@@ -52,6 +55,7 @@ class PathSplitting(AbstractPathSplitting):
             )
         self.path, self._strong_order = path, conditions.strong_order
         self.drift_solver, self.noise_solver = drift_solver, noise_solver
+        self.interpolation = interpolation
 
     @property
     def scheme(self) -> Scheme:

@@ -5,10 +5,12 @@
 recognised by name and never imported. `tests/test_diffrax_contract.py` pins all of this.
 """
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import diffrax as dfx
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -43,6 +45,22 @@ def unwrap(
         yield from unwrap(term.term, direction)
     else:
         yield term, direction
+
+
+def replace_terms(terms: Any, replace: Callable[[int, Any], dfx.AbstractTerm]) -> Any:
+    """Puts `replace(place, term)` for each of the terms that `unwrap` gives."""
+    places = itertools.count()
+
+    def rebuilt(term: Any) -> Any:
+        if isinstance(term, dfx.MultiTerm):
+            return dfx.MultiTerm(*map(rebuilt, term.terms))
+        if isinstance(field := field_of(term), SumOfDrifts):
+            return dfx.ODETerm(SumOfDrifts(rebuilt(field.drifts)))
+        if _is(term, "WrapTerm") or _is(term, "AdjointTerm"):
+            return eqx.tree_at(lambda x: x.term, term, rebuilt(term.term))
+        return replace(next(places), term)
+
+    return rebuilt(terms)
 
 
 def adjoint_depth(term: Any) -> int:

@@ -61,7 +61,8 @@ def test_saving_resuming_and_step_to(name):
     )
     steps, (_, chosen) = whole.ys
     assert_close(at(chosen, 1), at(steps, 1))
-    assert_close(at(chosen, 0), jax.tree.map(lambda a, b: (a + b[0]) / 2, y0, steps))
+    halfway = final(terms, solver, y0, 0.125, t1=0.125)
+    assert_close([at(chosen, 0), whole.evaluate(0.125)], [halfway] * 2)
     assert_close(whole.evaluate(0.75), at(steps, 2))
 
     saved = {state: getattr(first, state) for state in states}

@@ -1,0 +1,181 @@
+"""Values between the ends of a step: one more step from its start, on the same path.
+
+A step's `dense_info` holds a `Revisit`. Diffrax uses that as it is for `SaveAt(ts=...)`.
+For dense output and events it flattens it, and only then does a `Revisit` work out
+which arrays it must keep. So a solve that asks for neither pays nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax as dfx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+from .._jaxprs import Program, prune
+from .._terms.equation import Terms
+from .._types import Args, Flag, Scalar, Tree
+from .engine import Clock
+
+# Times this many roundings from a step's end are that end.
+_SLACK = 4
+
+
+class Start(NamedTuple):
+    """All that a step begins from, besides its time."""
+
+    solver: dfx.AbstractSolver
+    terms: dfx.AbstractTerm
+    y: Tree
+    args: Args
+    state: Any
+    made_jump: Flag
+
+
+# (data, the step's times, a time inside it) to the solution there.
+Inside = Callable[[Any, Clock, Scalar], Tree]
+
+
+def _as_floats(x: Array) -> Array:
+    """Diffrax fills its buffers with infinity, so they cannot hold keys or integers."""
+    if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+        x = jax.random.key_data(x)
+    if jnp.issubdtype(x.dtype, jnp.inexact):
+        return x
+    pieces = x if x.dtype.itemsize == 1 else lax.bitcast_convert_type(x, jnp.uint16)
+    return pieces.astype(jnp.float32)
+
+
+def _from_floats(x: Array, like: Any) -> Array:
+    if jnp.issubdtype(like.dtype, jnp.inexact):
+        return x
+    if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
+        words = lax.bitcast_convert_type(x.astype(jnp.uint16), jnp.uint32)
+        return jax.random.wrap_key_data(words, dtype=like.dtype)
+    if like.dtype.itemsize == 1:
+        return x.astype(like.dtype)
+    return lax.bitcast_convert_type(x.astype(jnp.uint16), like.dtype)
+
+
+@jax.tree_util.register_pytree_node_class
+class Revisit:
+    """Gives the solution inside one step."""
+
+    def __init__(
+        self,
+        inside: Inside,
+        start: Start,
+        clock: Clock,
+        compact: Callable[[], tuple[Inside, Any]],
+    ):
+        self._inside, self._start, self._clock = inside, start, clock
+        self._compact, self._stored = compact, None
+
+    def __call__(self, clock: Clock, t: Scalar) -> Tree:
+        if self._stored is None:
+            return self._inside(self._start, clock, t)
+        floats, (program, _) = self._stored
+        return program(list(map(_from_floats, floats, program.kept)), clock, t)
+
+    @property
+    def is_stored(self) -> bool:
+        return self._stored is not None
+
+    def is_smooth(self) -> bool:
+        """Whether the solution has a derivative in time."""
+        if self._stored is not None:
+            return self._stored[1][1]
+        terms = Terms(self._start.terms)
+        return not (terms.noises or terms.signals)
+
+    def tree_flatten(self) -> tuple[list, tuple[Program, bool]]:
+        if self._stored is not None:
+            return self._stored
+        inside, data = self._compact()
+        program, arrays = prune(inside, data, self._clock, self._clock.t1)
+        return list(map(_as_floats, arrays)), (program, self.is_smooth())
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, floats: Any) -> "Revisit":
+        revisit = object.__new__(cls)
+        revisit._stored = (list(floats), static)
+        return revisit
+
+
+@jax.custom_jvp
+def _line_for_newton(value: Tree, at_fixed_time: Tree, line: Tree) -> Tree:
+    """`value`, unless it is being linearised in time alone.
+
+    That is Newton's method looking for an event. It cannot converge on a Brownian path,
+    so it is shown the straight line.
+    """
+    return value
+
+
+def _line_for_newton_jvp(primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
+    def filled(x: Any) -> Array:
+        return jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x
+
+    (value, _, line), (change, at_fixed_time, _) = primals, tangents
+    in_time = all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(at_fixed_time))
+    return line if in_time else value, jax.tree.map(filled, change)
+
+
+_line_for_newton.defjvp(_line_for_newton_jvp, symbolic_zeros=True)
+
+
+class PathInterpolation(dfx.AbstractLocalInterpolation):
+    """The solution within a step. Its derivative in time is that of the straight line."""
+
+    t0: Scalar
+    t1: Scalar
+    y0: Tree
+    y1: Tree
+    # A function, since a `Revisit` in a field would be flattened.
+    get_revisit: Callable[[], Revisit]
+
+    @jax.numpy_dtype_promotion("standard")
+    def evaluate(self, t0: Scalar, t1: Scalar | None = None, left: bool = True) -> Tree:
+        if t1 is not None:
+            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+        revisit, clock = self.get_revisit(), Clock(*map(jnp.asarray, (self.t0, self.t1)))
+        t = jnp.asarray(t0, clock.t1.dtype)
+        if revisit.is_smooth():
+            return self._at(revisit, clock, t)
+        still = lax.stop_gradient(t)
+        exact, line = self._at(revisit, lax.stop_gradient(clock), still), self._line(t)
+        share = (t - still) / jnp.where(clock.h == 0, 1, lax.stop_gradient(clock.h))
+        moving = jax.tree.map(
+            lambda y, a, b: y + (share * lax.stop_gradient(b - a)).astype(y.dtype),
+            *(exact, self.y0, self.y1),
+        )
+        return _line_for_newton(moving, exact, line) if revisit.is_stored else moving
+
+    def _line(self, t: Array) -> Tree:
+        line = dfx.LocalLinearInterpolation(
+            t0=self.t0, t1=self.t1, y0=self.y0, y1=self.y1
+        )
+        return jax.tree.map(lambda x, y: x.astype(y.dtype), line.evaluate(t), self.y0)
+
+    def _at(self, revisit: Revisit, clock: Clock, t: Array) -> Tree:
+        slack = _SLACK * jnp.finfo(t.dtype).eps * abs(t)
+        is_inside, line = (clock.t0 + slack < t) & (t < clock.t1 - slack), self._line(t)
+
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def step_again() -> Tree:
+            y = revisit(clock, jnp.where(is_inside, t, clock.t1))
+            return jax.tree.map(lambda a, b: jnp.where(is_inside, a, b), y, line)
+
+        return lax.cond(eqxi.unvmap_any(is_inside), step_again, lambda: line)
+
+
+def interpolate(
+    *, t0: Scalar, t1: Scalar, y0: Tree, y1: Tree, revisit: Revisit | None = None
+) -> dfx.AbstractLocalInterpolation:
+    if revisit is None:
+        return dfx.LocalLinearInterpolation(t0=t0, t1=t1, y0=y0, y1=y1)
+    return PathInterpolation(t0, t1, y0, y1, lambda: revisit)
