@@ -17,11 +17,13 @@ __all__ = [
     "HS1",
     "HS2",
     "HS2_cubic",
+    "HS2_quadratic",
     "LT1",
     "LT2",
     "SO1",
     "SO2",
     "SO2_cubic",
+    "SO2_quadratic",
     "SO3",
     "SO4",
     "strang",
@@ -73,6 +75,11 @@ def HS2_cubic(inc: LevyAreaWithSwing) -> Pieces:
     return _five_pieces(inc, _middle_given_K(inc) / math.sqrt(3))
 
 
+def HS2_quadratic(inc: LevyAreaWithSwing) -> Pieces:
+    """`HS2` without the swing. Strong order 1.5; reads W, H."""
+    return _five_pieces(inc, _middle_given_H(inc) / math.sqrt(3))
+
+
 def SO1(inc: LevyAreaWithSwing) -> Pieces:
     """Shifted ODE, linear. Strong order 1.5; reads W, H, n."""
     return _three_pieces(inc, inc.W - jnp.sqrt(inc.dt) * inc.n)
@@ -86,6 +93,11 @@ def SO2(inc: LevyAreaWithSwing) -> Pieces:
 def SO2_cubic(inc: LevyAreaWithSwing) -> Pieces:
     """`SO2` with K in place of the swing. Strong order 1.5; reads W, H, K."""
     return _three_pieces(inc, _middle_given_K(inc))
+
+
+def SO2_quadratic(inc: LevyAreaWithSwing) -> Pieces:
+    """`SO2` without the swing. Strong order 1.5; reads W, H."""
+    return _three_pieces(inc, _middle_given_H(inc))
 
 
 def SO3(inc: LevyAreaWithSwing) -> Pieces:
@@ -106,6 +118,11 @@ def _three_pieces(inc: LevyAreaWithSwing, C: Array) -> Pieces:
 def _five_pieces(inc: LevyAreaWithSwing, C: Array) -> Pieces:
     rest = (inc.W - C) / 2
     return [(0, rest + inc.H), (1 / 2, 0), (0, C), (1 / 2, 0), (0, rest - inc.H)]
+
+
+def _middle_given_H(inc: LevyAreaWithSwing) -> Array:
+    """C̃ for E[∫W² dt | W, H]."""
+    return sign(inc.W) * jnp.sqrt(inc.W**2 + 12 / 5 * inc.H**2 + 4 / 5 * inc.dt)
 
 
 def _middle_given_swing(inc: LevyAreaWithSwing) -> Array:

@@ -3,12 +3,14 @@
 A cell's (W, H, K) fix the mean of every part of it, and each halving adds a surprise
 of its own, independent of the rest. A node's surprise leaves the node's own span
 unchanged, so only nodes that hold an end of the interval count: two a level. Their
-terms are added up, and no prefix is ever subtracted.
+terms are added up, and no prefix is ever subtracted. While one node holds both ends,
+the descent simply follows that node.
 
 Lengths are in cells. Arrays broadcast over "lanes" (noise coordinates and batch
 members), and a loop runs until every lane has finished.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -94,7 +96,21 @@ class Interval(NamedTuple):
         inside = (jnp.floor(start) < start) | (jnp.floor(end) < end)
         return inside if self.leaf is None else inside & (self.leaf * scale < 1)
 
-    def in_one_node(self, scale: Array) -> Array:
+    def enclosing_scale(self) -> Array:
+        """One over the length of the least node that holds the interval; 1 if none does.
+
+        It stops at the depth that an integer as wide as a time can address.
+        """
+        bits = jnp.finfo(self.start.dtype).bits
+        integer, cell = np.dtype(f"int{bits}"), jnp.floor(self.start)
+        first = ((self.start - cell) * 2.0 ** (bits - 2)).astype(integer)
+        last = jnp.ceil(jnp.minimum(self.end - cell, 1) * 2.0 ** (bits - 2)).astype(
+            integer
+        )
+        level = lax.clz(first ^ (last - 1)) - 2
+        return jnp.where(self.in_one_node(1.0), (1 << level).astype(cell.dtype), 1)
+
+    def in_one_node(self, scale: Array | float) -> Array:
         return jnp.floor(self.start * scale) + 1 >= self.end * scale
 
 
@@ -107,9 +123,8 @@ class _Ends(NamedTuple):
     inside: Array  # the rest, which is accurate even when it is tiny
 
 
-def _place(interval: Interval, scale: Array, num_ends: int) -> _Ends:
-    shape = (num_ends,) + (1,) * interval.start.ndim
-    is_start = lax.broadcasted_iota(jnp.int32, shape, 0) == 0
+def _place(interval: Interval, scale: Array) -> _Ends:
+    is_start = lax.broadcasted_iota(jnp.int32, (2,) + (1,) * interval.start.ndim, 0) == 0
     # In a mirror, the end is a start.
     position = jnp.where(is_start, interval.start, -interval.end) * scale
     below = jnp.floor(position)
@@ -125,26 +140,47 @@ def _add(sums: Sums, span: Span) -> Sums:
     return tuple(total + x for total, x in zip(sums, span, strict=False))
 
 
-def _sum_cells(source: Source, interval: Interval, sums: Sums, many_cells: bool) -> Sums:
-    """Adds the mean of the interval, given the cells that it meets."""
+def _sum_cells(source: Source, interval: Interval, zeros: Span) -> Span:
+    """The interval's mean given the cells that it meets, or else the one cell's span."""
     start, end, _ = interval
-    dtype = sums[0].dtype
-
-    def add_cell(state: tuple[Array, Sums]) -> tuple[Array, Sums]:
-        index, sums = state
-        cell = free(1.0, source.cell(index, 3, dtype))
-        return index + 1, _add(sums, mean_in_cell(cell, index, start, end, per_length))
-
+    first, is_one = jnp.floor(start), interval.in_one_node(1.0)
+    start, end = jnp.where(is_one, first, start), jnp.where(is_one, first + 1, end)
     per_length = 1 / (end - start)
-    state = (jnp.floor(start), sums)
-    if not many_cells:
-        return add_cell(state)[1]
-    return lax.while_loop(lambda state: jnp.any(state[0] < end), add_cell, state)[1]
+
+    def add_cell(state: tuple[Array, Span]) -> tuple[Array, Span]:
+        index, sums = state
+        cell = free(1.0, source.cell(index, 3, zeros.W.dtype))
+        part = mean_in_cell(cell, index, start, end, per_length)
+        return index + 1, Span(*_add(sums, part))
+
+    return lax.while_loop(lambda x: jnp.any(x[0] < end), add_cell, (first, zeros))[1]
+
+
+def _follow(source: Source, interval: Interval, node: Span) -> tuple[Array, Array, Span]:
+    """Goes down from a cell for as long as every lane lies in one node, or is one.
+
+    Returns the scale that the descent reached, and each lane's own scale and node.
+    """
+    start, dtype = interval.start, node.W.dtype
+    own, is_node = interval.enclosing_scale(), interval.is_node()
+    last = jnp.min(jnp.where(is_node, jnp.max(own), own))
+
+    def halve(state: tuple[Array, Span]) -> tuple[Array, Span]:
+        scale, node = state
+        index, root_h = jnp.floor(start * scale), lax.rsqrt(scale).astype(dtype)
+        side = (1 - 2 * (jnp.floor(start * (2 * scale)) - 2 * index)).astype(dtype)
+        normals = source.draw(1 / scale, index, _HALVING_DRAWS, dtype)
+        half = _add(expect(node, -side / 2, 1 / 2), surprise_of_half(root_h, normals, side))
+        return 2 * scale, Span(*map(functools.partial(jnp.where, scale < own), half, node))
+
+    state = (jnp.ones((), start.dtype), node)
+    _, node = lax.while_loop(lambda state: state[0] < last, halve, state)
+    return last, jnp.minimum(own, last), node
 
 
 def _surprise(source: Source, interval: Interval, scale: Array, like: Array) -> Span:
     """What halving the nodes of length `1 / scale` adds, for each end."""
-    inward, half, outside, inside = _place(interval, 2 * scale, like.shape[0])
+    inward, half, outside, inside = _place(interval, 2 * scale)
     index = jnp.floor(half / 2)
     side = 1 - 2 * (half - 2 * index)
     normals = source.draw(1 / scale, index, _HALVING_DRAWS, like.dtype)
@@ -166,29 +202,23 @@ def _surprise(source: Source, interval: Interval, scale: Array, like: Array) -> 
     return embed(expect(surprise, *places[:2]), *places[2:])
 
 
-def _descend(
-    source: Source, interval: Interval, scale: Array, sums: Sums, num_ends: int
-) -> tuple[Array, Sums]:
-    """Goes down from nodes of length `1 / scale`; with one end, while both agree."""
-
-    def can_go_on(state: tuple[Array, Sums]) -> Array:
-        cuts = interval.cuts(state[0])
-        if num_ends == 2:
-            return jnp.any(cuts)
-        return jnp.any(cuts) & jnp.all(~cuts | interval.in_one_node(2 * state[0]))
+def _descend(source: Source, interval: Interval, scale: Array, sums: Sums) -> Sums:
+    """Goes down along both ends, from nodes of length `1 / scale`."""
 
     def add_level(state: tuple[Array, Sums]) -> tuple[Array, Sums]:
         scale, sums = state
         return 2 * scale, _add(sums, _surprise(source, interval, scale, sums[0]))
 
-    return lax.while_loop(can_go_on, add_level, (scale, sums))
+    return lax.while_loop(
+        lambda x: jnp.any(interval.cuts(x[0])), add_level, (scale, sums)
+    )[1]
 
 
 def _cut_leaves(source: Source, interval: Interval, leaf: Array, sums: Sums) -> Sums:
     """Adds, in one draw, all that the levels below `leaf` would add."""
     dtype = sums[0].dtype
     size = jnp.where(leaf > 0, leaf, 1)
-    inward, index, outside, inside = _place(interval, 1 / size, 2)
+    inward, index, outside, inside = _place(interval, 1 / size)
     normals = source.draw(size, index, _CUT_DRAWS, dtype)
     is_cut = (leaf > 0) & (outside > 0)
     root_h = jnp.where(is_cut, jnp.sqrt(size), 0).astype(dtype)
@@ -210,13 +240,28 @@ def cover(
     """The first `num_values` of W, H and K over `interval`."""
     shapes = (x.shape for x in jax.tree.leaves((source, interval)))
     lanes = jnp.broadcast_shapes(*shapes)
-    sums = (jnp.zeros(lanes, dtype),) * num_values
-    if with_cells:
-        sums = _sum_cells(source, interval, sums, many_cells)
-    scale = jnp.ones((), interval.start.dtype)
-    scale, sums = _descend(source, interval, scale, tuple(x[None] for x in sums), 1)
-    apart = (jnp.zeros((2, *lanes), dtype),) * num_values
-    _, apart = _descend(source, interval, scale, apart, 2)
-    if interval.leaf is not None:
-        apart = _cut_leaves(source, interval, interval.leaf, apart)
-    return tuple(x[0] + y[0] + y[1] for x, y in zip(sums, apart, strict=True))
+    start, end, leaf = interval
+    node = Span(*(jnp.zeros(lanes, dtype),) * 3)
+    if not many_cells:
+        node = free(
+            1.0, source.cell(jnp.zeros_like(start, shape=(1,) * start.ndim), 3, dtype)
+        )
+        node = Span(*(jnp.broadcast_to(x, lanes) for x in node))
+    elif with_cells:
+        node = _sum_cells(source, interval, node)
+    scale, own, node = _follow(source, interval, node)
+
+    def below_the_node() -> Sums:
+        share = jnp.where(interval.in_one_node(1.0), (end - start) * own, 1)
+        before = jnp.where(share < 1, start * own - jnp.floor(start * own), 0)
+        mean = expect(node, (2 * before + share - 1).astype(dtype), share.astype(dtype))
+        apart = (jnp.zeros((2, *lanes), dtype),) * num_values
+        apart = _descend(source, interval, scale, apart)
+        if leaf is not None:
+            apart = _cut_leaves(source, interval, leaf, apart)
+        return tuple(x + y[0] + y[1] for x, y in zip(mean, apart, strict=False))
+
+    if many_cells:
+        return below_the_node()
+    is_done = jnp.all((end - start) * own == 1)
+    return lax.cond(is_done, lambda: tuple(node[:num_values]), below_the_node)

@@ -57,7 +57,7 @@ def free(root_h: Array | float, normals: Array) -> Span:
     return Span(*(scale * root_h * normals[i] for i, scale in enumerate(SCALES)))
 
 
-def embed(part: Span, centre: Array, share: Array) -> Span:
+def embed(part: Span, centre: Array, share: Array | float) -> Span:
     """What a part adds to the span of an interval: Chen's relation, term by term.
 
     With the interval as [-1, 1], the part runs from `centre - share` to
@@ -71,7 +71,7 @@ def embed(part: Span, centre: Array, share: Array) -> Span:
     )
 
 
-def expect(whole: Span, centre: Array, share: Array) -> Span:
+def expect(whole: Span, centre: Array, share: Array | float) -> Span:
     """The mean of a part's span given the whole one, placed as for `embed`."""
     curvature = 30 * (3 * centre * centre + share * share - 1)
     return Span(

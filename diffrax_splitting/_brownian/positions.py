@@ -73,3 +73,24 @@ def locate(row: Row, t: Array, eps: float) -> Array:
     far_slack = jnp.asarray(rounding(_last_time(row, t), row.t0, row.width, eps))
     sparse = nearest(jnp.clip(1024 * power_of_two_below(far_slack), smallest, 1))
     return jnp.where((sparse > 0) & (abs(sparse - u) <= far_slack), sparse, local)
+
+
+def find_cell(row: Row, s: Array, t: Array, eps: float) -> tuple[Array, Array]:
+    """The cell nearest to the interval from `s` to `t`, and whether it is that cell."""
+    start, end = (s - row.t0) / row.width, (t - row.t0) / row.width
+    cell, origin, last = (
+        jnp.round(start),
+        abs(row.t0) / row.width,
+        (row.t1 - row.t0) / row.width,
+    )
+    # `rounding` in cells, of the farthest time that a solve may have counted from.
+    near = eps * (origin + 3 * (cell + 1))
+    slack = jnp.where(last < jnp.inf, eps * (origin + 3 * last), near)
+    if eps < 1e-10:
+        # An endless solve adds up its steps, and so drifts. In float32 that is soon too
+        # large to be called rounding.
+        drift = jnp.clip(eps * (cell + 1) * (cell + 1 + origin), near, 1e-4)
+        slack = jnp.where(last < jnp.inf, slack, jnp.maximum(drift, near))
+    is_cell = abs(start - cell) <= jnp.where(cell > 0, slack, eps * origin)
+    is_cell &= abs(end - cell - 1) <= slack
+    return cell, is_cell & (cell >= 0) & (cell + 1 <= last + slack) & (near < 0.5)

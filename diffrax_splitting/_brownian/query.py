@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .descent import Interval, Source, Sums, cover
 from .increments import SCALES, sign
-from .positions import Row, is_resolved, is_within, locate, power_of_two_below
+from .positions import Row, find_cell, is_resolved, is_within, locate, power_of_two_below
 
 
 class Query(NamedTuple):
@@ -125,24 +125,30 @@ def answer(request: Request, query: Query) -> list[Array]:
         *jax.tree.map(lambda x: jnp.broadcast_to(x, shape), times),
         query.given_lean,
     )
-    source, row, s, t, *_ = query
-    start, end = locate(row, s, request.eps), locate(row, t, request.eps)
-    within = is_within(row, s, request.eps) & is_within(row, t, request.eps)
-    resolved = jnp.asarray(is_resolved(t, row.t0, row.width, request.eps))
+    _, row, s, t, *_ = query
+    cell, is_cell = (
+        find_cell(row, s, t, request.eps) if request.many_cells else (s, False)
+    )
 
     def any_interval() -> tuple[Array, Array | None]:
-        ends = eqx.error_if((start, end), ~within, request.range_error)
+        # Stacking the ends halves the code to compile.
+        times = jnp.stack([s, t])
+        ends = jnp.where(
+            is_cell, jnp.stack([cell, cell + 1]), locate(row, times, request.eps)
+        )
+        problem = jnp.where(jnp.all(is_within(row, times, request.eps)), 0, 1)
         if request.many_cells:
-            ends = eqx.error_if(ends, ~resolved, resolution_error(request.eps))
+            resolved = jnp.all(is_resolved(t, row.t0, row.width, request.eps))
+            problem = jnp.where((problem == 0) & ~resolved, 2, problem)
+        messages = [request.range_error, resolution_error(request.eps)]
+        ends = eqx.branched_error_if(ends, problem > 0, problem - 1, messages)
         # Under `EQX_ON_ERROR=nan` a failed check makes the ends NaN, and so this.
         zero = (0 * (ends[0] + ends[1])).astype(request.dtype)
-        fields = _any_interval(request, query, *ends)
-        return jax.tree.map(lambda x: x + zero, fields)
+        return jax.tree.map(lambda x: x + zero, _any_interval(request, query, *ends))
 
     if request.many_cells:
-        on_grid = (start == jnp.floor(start)) & (end == start + 1) & within & resolved
         values, n = lax.cond(
-            jnp.all(on_grid), lambda: _one_cell(request, query, start), any_interval
+            jnp.all(is_cell), lambda: _one_cell(request, query, cell), any_interval
         )
     else:
         values, n = any_interval()

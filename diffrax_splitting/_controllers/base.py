@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .. import _checks as checks
+from .._terms.cliffs import warn_if_not_nodes
 from .._terms.fields import AbstractFieldWithEdge
 from .._terms.seam import adjoint_depth
 from .._types import Args, Flag, Scalar, Tree
@@ -102,6 +103,7 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
         func: Callable,
         error_order: Scalar | None,
     ) -> tuple[Scalar, State]:
+        warn_if_not_nodes(terms, t0, t1)
         lattice = Lattice.over(t0, t1)
         edges = list(filter(_is_edge, jax.tree.leaves(terms, is_leaf=_is_edge)))
         state = State(lattice, False, lax.stop_gradient(edges), adjoint_depth(terms))

@@ -88,7 +88,8 @@ class ShiftedRalston(AbstractAdditiveSplitting):
 
     Args:
         variant: "linear" and "swing" read W, H and the swing; "cubic" reads W, H and K.
-            `None` takes "cubic" if the Brownian path has K, and otherwise "swing".
+            "quadratic" reads W and H. `None` takes "cubic" if the Brownian path has K,
+            and otherwise "swing", or "quadratic" on Diffrax's paths.
     """
 
     orders: ClassVar = Orders(ode=2, strong=1.5, error=1.5, ode_error=2.0)

@@ -1,6 +1,8 @@
 """What every solver here shares: Diffrax's interface, and the checks of its input."""
 
 import abc
+import copy
+import operator
 from collections.abc import Callable, Set
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,12 +10,13 @@ import diffrax as dfx
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from .._brownian.motion import LevyArea
 from .._terms import noise
+from .._terms.cliffs import warn_if_off_grid
 from .._terms.equation import Equation, Increments, Terms
 from .._types import Args, Flag, Scalar, Tree
+from .compiler import reproducibly, settled
 from .engine import Clock, Step
 from .inside import compact, step_to
 from .interpolation import Revisit, Start, interpolate
@@ -56,25 +59,6 @@ def require_additive(solver: dfx.AbstractSolver, equation: Equation) -> None:
         )
 
 
-def _reproducibly(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Calls `function` so that it rounds alike wherever it is compiled.
-
-    The default adjoint recomputes steps from checkpoints. Under `PIDController`, one
-    ulp in an error estimate moves the next time, the noise magnifies that, and the
-    recomputed steps no longer meet the checkpoints: the gradient is silently wrong. So
-    barriers keep the code around a step out of its fusions, and `checkpoint` keeps out
-    the values that autodiff would save.
-    """
-
-    def fence(tree: Any) -> Any:
-        return jax.tree.map(
-            lambda x: lax.optimization_barrier(x) if isinstance(x, jax.Array) else x, tree
-        )
-
-    arguments = fence(arguments)
-    return fence(jax.checkpoint(lambda: function(*arguments), prevent_cse=False)())  # pyright: ignore[reportPrivateImportUsage]
-
-
 class AbstractSplitting(dfx.AbstractSolver[Any]):
     """Any solver of this package. It declares `orders`, `_reads` and `_step`."""
 
@@ -83,6 +67,7 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
     interpolation_cls: ClassVar[Callable[..., Any]] = staticmethod(interpolate)
     orders: eqx.AbstractVar[Orders]
     interpolation: str = eqx.field(default="path", kw_only=True, static=True)
+    _is_fenced: bool = eqx.field(default=True, init=False, repr=False, static=True)
 
     def __check_init__(self) -> None:
         if self.interpolation not in ("path", "linear"):
@@ -140,6 +125,7 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
     def init(
         self, terms: dfx.AbstractTerm, t0: Scalar, t1: Scalar, y0: Tree, args: Args
     ) -> Any:
+        warn_if_off_grid(terms, t0, t1)
         return self._init(self._equation(terms, t0, y0, args))
 
     def step(
@@ -153,9 +139,9 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
         made_jump: Flag,
     ) -> tuple[Tree, Tree, dict[str, Tree], Any, dfx.RESULTS]:
         t0, t1, y0 = jax.tree.map(jnp.asarray, (t0, t1, y0))
-        y1, error, state, result = _reproducibly(
-            self._advance, terms, t0, t1, y0, args, solver_state, made_jump
-        )
+        arguments = (terms, t0, t1, y0, args, solver_state, made_jump)
+        call = reproducibly if self._is_fenced else operator.call
+        y1, error, state, result = call(self._advance, *arguments)
         if result is None:
             result = dfx.RESULTS.successful
         dense_info = {"y0": y0, "y1": y1}
@@ -168,6 +154,12 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
                 step_to, start, clock, lambda: compact(start, clock, y1)
             )
         return y1, error, dense_info, state, result
+
+    def _unfenced(self) -> "AbstractSplitting":
+        """For an adjoint that never recomputes a step, and so can store its work."""
+        solver = copy.copy(self)
+        object.__setattr__(solver, "_is_fenced", False)
+        return solver
 
     def _equation(
         self, terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args
@@ -203,4 +195,5 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
         def step(y: Tree) -> Step:
             return self._step(equation, increments, clock, y, state, made_jump)
 
-        return with_signals(equation, clock, step, y0) if equation.signals else step(y0)
+        taken = with_signals(equation, clock, step, y0) if equation.signals else step(y0)
+        return taken._replace(error=settled(taken.error, t0))

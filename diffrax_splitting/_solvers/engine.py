@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from .._pieces.outline import noise_of_pieces, outline
 from .._terms.equation import Controls, Equation, Increments, Part
 from .._types import Scalar, SplittingPath, Tree
+from .compiler import settled
 from .ode import EULER, RALSTON, RK4, Crossing, Method, cross, subtract
 
 # Suzuki's weights, which make a symmetric composition of order 4.
@@ -132,7 +133,7 @@ def walk(
         piece = Piece(clock, elapsed, share)
         crossings.append(cross_piece(equation, methods, piece, noise, y))
         y, elapsed = crossings[-1].y, elapsed + share
-    return crossings
+    return [*crossings[:-1], crossings[-1]._replace(y=settled(y, clock.t0))]
 
 
 def kink(equation: Equation, clock: Clock, y: Tree, controls: Controls) -> Tree:

@@ -110,7 +110,8 @@ class HighOrderStrang(AbstractPathSplitting, dfx.AbstractAdaptiveSolver):
 
     Args:
         variant: "linear" reads W and H, "swing" the swing too, and "cubic" K instead.
-            `None` takes "cubic" if the Brownian path has K, and otherwise "swing".
+            "quadratic" reads W and H. `None` takes "cubic" if the Brownian path has K,
+            and otherwise "swing", or "quadratic" on Diffrax's paths.
         drift_solver: As for `PathSplitting`.
         noise_solver: As for `PathSplitting`.
     """
@@ -129,7 +130,8 @@ class ShiftedODE(AbstractPathSplitting, dfx.AbstractAdaptiveSolver):
 
     Args:
         variant: "linear" and "swing" read W, H and the swing; "cubic" reads W, H and K.
-            `None` takes "cubic" if the Brownian path has K, and otherwise "swing".
+            "quadratic" reads W and H. `None` takes "cubic" if the Brownian path has K,
+            and otherwise "swing", or "quadratic" on Diffrax's paths.
         drift_solver: As for `PathSplitting`.
         noise_solver: As for `PathSplitting`.
     """

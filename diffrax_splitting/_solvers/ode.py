@@ -63,13 +63,20 @@ def cross(method: Method, slope: Slope, y: Tree) -> Crossing:
     return Crossing(add(y, 1, total), subtract(total, first))
 
 
+def with_bounded_stages(solver: Any) -> Any:
+    """Gives a solver of Diffrax's the one kind of loop that both modes of autodiff can
+    pass through."""
+    has_stages = isinstance(solver, dfx.AbstractRungeKutta | dfx.AbstractSRK)
+    if not has_stages or solver.scan_kind is not None:
+        return solver
+    return eqx.tree_at(
+        lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None
+    )
+
+
 def _standalone(solver: Any, eps: float) -> dfx.AbstractSolver:
     """Fills in the settings that `diffeqsolve` and its adjoint would."""
-    if isinstance(solver, dfx.AbstractRungeKutta) and solver.scan_kind is None:
-        # The one kind of loop that both modes of autodiff can pass through.
-        solver = eqx.tree_at(
-            lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None
-        )
+    solver = with_bounded_stages(solver)
     if isinstance(solver, dfx.AbstractImplicitSolver):
         defaults = {"rtol": eps**0.5, "atol": eps**0.5, "norm": optx.max_norm}
         for name, default in defaults.items():

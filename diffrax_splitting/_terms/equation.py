@@ -58,10 +58,14 @@ class Terms:
 
     @property
     def available(self) -> set[str]:
-        """Which of W, H, K and n every noise can give."""
-        return set("WHKn").intersection(
+        """Which of W, H, K and n every noise gives at no great cost."""
+        fields = set("WHKn").intersection(
             *(noise.available(x.levy_area) for x in self.noises)
         )
+        # On Diffrax's paths the swing takes two more queries, which are most of a step.
+        slow = dfx.VirtualBrownianTree | dfx.UnsafeBrownianPath
+        is_slow = any(isinstance(controls.direct_path(x.term), slow) for x in self.noises)
+        return fields - {"n"} if is_slow else fields
 
     @property
     def is_ito(self) -> bool:

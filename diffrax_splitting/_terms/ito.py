@@ -96,7 +96,7 @@ def _closed_form(drifts: Sequence, noises: Sequence) -> dfx.ODETerm | None:
     return None if field is None else dfx.ODETerm(field)
 
 
-def _is_correction(term: dfx.AbstractTerm) -> bool:
+def is_correction(term: dfx.AbstractTerm) -> bool:
     field = field_of(term)
     return (
         isinstance(term, _RealisedCorrection)
@@ -127,7 +127,7 @@ def to_stratonovich(terms: dfx.AbstractTerm) -> dfx.AbstractTerm:
     """
     check_is_term(terms)
     kinds = Terms(terms)
-    if any(_is_correction(part.term) for part in kinds.parts):
+    if any(is_correction(part.term) for part in kinds.parts):
         raise ValueError(
             "`to_stratonovich` takes Itô terms, but these came from `to_stratonovich` "
             "already. Apply it once."

@@ -201,18 +201,18 @@ def test_dense_output_of_a_network_keeps_its_order_and_not_its_weights(kind):
     def solve(key, dt):
         saveat = dfx.SaveAt(ts=TS, dense=True)
         solution = dfx.diffeqsolve(
-            terms(dsp.LevyGrid(0, 1, 1 / 16, (), key)),
+            terms(dsp.LevyGrid(0, 1, 1 / 64, (), key)),
             *(solver, 0, 1, dt, y0, net),
             saveat=saveat,
-            max_steps=16,
+            max_steps=64,
         )
         gap = jax.tree.map(jnp.subtract, jax.vmap(solution.evaluate)(TS), solution.ys)
         return jax.tree.leaves(gap)[-1], solution.interpolation.infos
 
-    dts = 1 / np.array([4, 8, 16])
+    dts = 1 / np.array([16, 32, 64])
     gaps, infos = zip(*(solve(keys(50), np.full(50, dt)) for dt in dts), strict=True)
     assert sum(x[0, 0].size for x in jax.tree.leaves(infos[0])) < 50
-    assert slope(dts, list(map(rms, gaps))) > 1.3 and rms(gaps[-1]) < 2e-3
+    assert slope(dts, list(map(rms, gaps))) > 1.35 and rms(gaps[-1]) < 5e-4
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,57 @@
+"""Two ways to steer how XLA compiles a step. Neither changes a value."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._types import Scalar, Tree
+
+# XLA shares a kernel between threads only if it counts more operations than bytes, and
+# it does not count a sine. These multiplications by 1 tip a short step over that line.
+_BALLAST = 8
+
+
+def settled(tree: Tree, time: Scalar) -> Tree:
+    """`tree`, computed once.
+
+    XLA's CPU backend copies cheap work, such as a whole step, into each of its consumers,
+    and stops only at a division. So this divides by a 1 that the compiler cannot see.
+    """
+    one = lax.stop_gradient(1 + 0 * jnp.asarray(time))
+    return jax.tree.map(
+        lambda x: x if jnp.iscomplexobj(x) else _divided(x, one.astype(x.dtype)), tree
+    )
+
+
+@jax.custom_jvp
+def _divided(x: Array, one: Array) -> Array:
+    for _ in range(_BALLAST):
+        x = x * one
+    # A division by a scalar would become a product.
+    return x / jnp.where(x == x, one, 1)
+
+
+_divided.defjvp(lambda primals, tangents: (_divided(*primals), tangents[0]))
+
+
+def reproducibly(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Calls `function` so that it rounds alike wherever it is compiled.
+
+    The default adjoint recomputes steps from checkpoints. Under `PIDController`, one
+    ulp in an error estimate moves the next time, the noise magnifies that, and the
+    recomputed steps no longer meet the checkpoints: the gradient is silently wrong. So
+    barriers keep the code around a step out of its fusions, and `checkpoint` keeps out
+    the values that autodiff would save.
+    """
+
+    def fence(tree: Any) -> Any:
+        return jax.tree.map(
+            lambda x: lax.optimization_barrier(x) if isinstance(x, jax.Array) else x, tree
+        )
+
+    arguments = fence(arguments)
+    return fence(jax.checkpoint(lambda: function(*arguments), prevent_cse=False)())  # pyright: ignore[reportPrivateImportUsage]
