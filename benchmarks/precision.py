@@ -1,7 +1,6 @@
 """Races to a strong error of 1e-4, and their work-precision plots."""
 
 import functools
-import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -31,13 +30,6 @@ class Method(NamedTuple):
         return type(self.solver).__name__
 
 
-def to_target(costs: np.ndarray, errors: np.ndarray) -> float:
-    """The cost at which the error is TARGET, from a line through the nearest three."""
-    near = np.argsort(abs(np.log(errors / TARGET)))[:3]
-    line = np.polyfit(np.log(errors[near]), np.log(costs[near]), 1)
-    return float(np.exp(np.polyval(line, math.log(TARGET))))
-
-
 def fixed_steps(
     problem: Problem, methods: dict[str, Method], ax: Axes
 ) -> dict[str, Entry]:
@@ -50,7 +42,7 @@ def fixed_steps(
     entries = {}
     for label, method in methods.items():
         errors = study.errors[method.name]
-        needed = math.ceil(to_target(steps, errors))
+        needed = problems.steps_for(TARGET, steps, errors)
         batch = problem.batch(method.solver, method.noise, needed)
         entries[f"{label}, {needed} steps"] = compiled(batch, keys(PATHS))
 
@@ -119,7 +111,7 @@ def adaptive_cir(ax: Axes) -> Iterator[Race]:
         errors = np.array(
             [jnp.sqrt(jnp.mean((batch(x) - reference) ** 2)) for x in settings]
         )
-        needed = to_target(np.array(settings), errors)
+        needed = problems.setting_for(TARGET, settings, errors)
         rough, entry = (
             compiled(jax.vmap(timed, (0, None)), paths, x) for x in (settings[0], needed)
         )

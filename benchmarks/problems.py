@@ -116,6 +116,18 @@ def langevin(grad_f: Callable, x0: Any, t1: float, gamma: float = 2.0) -> Proble
     return Problem(terms, (x0, np.zeros_like(x0)), t1, x0.shape)
 
 
+def setting_for(target: float, settings: Any, errors: Any) -> float:
+    """The setting at which the error is `target`, by a line through the nearest three."""
+    settings, errors = np.asarray(settings), np.asarray(errors)
+    near = np.argsort(abs(np.log(errors / target)))[:3]
+    line = np.polyfit(np.log(errors[near]), np.log(settings[near]), 1)
+    return float(np.exp(np.polyval(line, np.log(target))))
+
+
+def steps_for(target: float, steps: Any, errors: Any) -> int:
+    return int(np.ceil(setting_for(target, steps, errors)))
+
+
 def keys(num_paths: int) -> Array:
     return jr.split(jr.key(0), num_paths)
 

@@ -1,6 +1,5 @@
 """Time at ten times the paths, the steps and the dimension; and memory."""
 
-import jax
 import jax.numpy as jnp
 import lineax as lx
 
@@ -22,14 +21,12 @@ def run() -> None:
         "10 times the steps": (1000, 1000, 10),
         "10 times the dimension": (1000, 100, 100),
     }
-    entries, memory = [], []
+    entries = []
     for paths, steps, size in sizes.values():
         problem = Problem(TERMS, jnp.ones(size), shape=(size,))
         batch = problem.batch(dsp.HighOrderStrang(), our_grid, steps)
         entries.append(compiled(batch, keys(paths)))
-        analysis = jax.jit(batch).lower(keys(paths)).compile().memory_analysis()
-        memory.append(analysis.temp_size_in_bytes)
     race(*entries)
     print_header("`HighOrderStrang`, diagonal noise", "time", "working memory")
-    for name, entry, size in zip(sizes, entries, memory, strict=True):
-        print_row(name, ratio(entry, entries[0]), f"{size / 1e6:.2f} MB")
+    for name, entry in zip(sizes, entries, strict=True):
+        print_row(name, ratio(entry, entries[0]), f"{entry.bytes / 1e6:.2f} MB")

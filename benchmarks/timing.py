@@ -20,6 +20,7 @@ class Entry:
 
     run: Callable[[], float | None]
     compile_seconds: float = float("nan")
+    bytes: int = 0  # that XLA reserves for the work
     seconds: list[float] = dataclasses.field(default_factory=list)
 
     def once(self) -> float:
@@ -29,6 +30,16 @@ class Entry:
     @property
     def median(self) -> float:
         return float(np.median(self.seconds))
+
+    @property
+    def time(self) -> str:
+        return (
+            f"{1e3 * self.median:.3g} ms" if self.median < 1 else f"{self.median:.3g} s"
+        )
+
+    @property
+    def compile_time(self) -> str:
+        return f"{self.compile_seconds:.1f} s"
 
 
 def compiled(function: Callable, *arguments: Any) -> Entry:
@@ -40,7 +51,8 @@ def compiled(function: Callable, *arguments: Any) -> Entry:
     def run() -> None:
         jax.block_until_ready(executable(*arguments))
 
-    return Entry(run, time.perf_counter() - start)
+    seconds = time.perf_counter() - start
+    return Entry(run, seconds, executable.memory_analysis().temp_size_in_bytes)
 
 
 def race(*entries: Entry, rounds: int = 5) -> None:

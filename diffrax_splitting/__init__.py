@@ -1,6 +1,8 @@
 """High order splitting methods for SDEs, and fast Brownian paths, for Diffrax."""
 
 from . import paths
+from ._adjoint import ScanAdjoint
+from ._advice import choose_solver
 from ._brownian.increments import LevyAreaWithSwing
 from ._brownian.motion import LevyGrid, LevyTree
 from ._controllers.dyadic import DyadicController, RuleController
@@ -23,6 +25,7 @@ from ._solvers.general import (
     Strang,
     StrangNinomiya,
 )
+from ._solvers.leapfrog import LevyLeapfrog
 from ._solvers.log_ode import StrangLogODE
 from ._solvers.sort import SORT
 from ._terms.brackets import noise_commutes
@@ -44,12 +47,14 @@ __all__ = [
     "HighOrderStrang",
     "LevyAreaWithSwing",
     "LevyGrid",
+    "LevyLeapfrog",
     "LevyTree",
     "LieTrotter",
     "MultilevelEstimate",
     "OrderConditions",
     "PathSplitting",
     "RuleController",
+    "ScanAdjoint",
     "ShiftedEuler",
     "ShiftedODE",
     "ShiftedRalston",
@@ -57,6 +62,7 @@ __all__ = [
     "StrangLogODE",
     "StrangNinomiya",
     "boundary_rule",
+    "choose_solver",
     "convergence_study",
     "monte_carlo",
     "multilevel_monte_carlo",

@@ -12,7 +12,7 @@ PACKAGE = Path(diffrax_splitting.__file__).parent
 LAYERS = [
     *("_types", "_checks", "_special", "_optional", "_jaxprs"),
     *("_brownian", "paths", "_pieces", "_terms", "_solvers"),
-    *("_controllers", "_models", "_monte_carlo", "__init__"),
+    *("_controllers", "_models", "_monte_carlo", "_adjoint", "_advice", "__init__"),
 ]
 
 

@@ -170,8 +170,12 @@ def _follow(source: Source, interval: Interval, node: Span) -> tuple[Array, Arra
         index, root_h = jnp.floor(start * scale), lax.rsqrt(scale).astype(dtype)
         side = (1 - 2 * (jnp.floor(start * (2 * scale)) - 2 * index)).astype(dtype)
         normals = source.draw(1 / scale, index, _HALVING_DRAWS, dtype)
-        half = _add(expect(node, -side / 2, 1 / 2), surprise_of_half(root_h, normals, side))
-        return 2 * scale, Span(*map(functools.partial(jnp.where, scale < own), half, node))
+        half = _add(
+            expect(node, -side / 2, 1 / 2), surprise_of_half(root_h, normals, side)
+        )
+        return 2 * scale, Span(
+            *map(functools.partial(jnp.where, scale < own), half, node)
+        )
 
     state = (jnp.ones((), start.dtype), node)
     _, node = lax.while_loop(lambda state: state[0] < last, halve, state)

@@ -1,32 +1,79 @@
 """Strang splitting around a log-ODE, which uses Lie brackets in place of more pieces."""
 
 from collections.abc import Set
-from typing import ClassVar
 
 import diffrax as dfx
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
 
+from .. import _checks as checks
+from .._brownian import coordinates
+from .._brownian.increments import Span, embed
+from .._terms.brackets import along, product_of, sum_over
 from .._terms.equation import Equation, Increments
-from .._types import Flag, Scalar, Tree
+from .._types import Count, Flag, Scalar, Tree
 from .base import AbstractSplitting, Orders
 from .engine import Clock, Methods, Piece, Step, cross_piece
 from .ode import RK4, add, cross, subtract
 
 
+def _with_area(
+    equation: Equation, clock: Clock, count: int, reads: Set[str]
+) -> tuple[Array, Array, Array]:
+    """The coordinates of W and H over the step, and the mean of the space-space Lévy
+    area given `count` equal parts of it."""
+
+    def add_part(i: Scalar, totals: tuple[Array, ...]) -> tuple[Array, ...]:
+        W, H, one_sided = totals
+        start, end = (
+            clock.at(jnp.asarray(x, clock.t1.dtype) / count) for x in (i, i + 1)
+        )
+        increments = equation.increments(start, end, reads, "").values()
+        part = Span(
+            *(coordinates.flatten([getattr(x, f) for x in increments]) for f in "WHK")
+        )
+        one_sided += jnp.outer(part.H, part.W - 12 * part.K) + jnp.outer(W, part.W) / 2
+        centre = jnp.asarray((2 * i + 1) / count - 1, W.dtype)
+        return W + part.W, H + embed(part, centre, 1 / count).H, one_sided
+
+    _, zero = product_of(equation, equation.noises, clock.t0)
+    W, H, one_sided = lax.fori_loop(
+        0, count, add_part, (zero, zero, jnp.outer(zero, zero))
+    )
+    return W, H, one_sided - one_sided.T
+
+
 class StrangLogODE(AbstractSplitting, dfx.AbstractStratonovichSolver):
-    """Strang-log-ODE splitting, for Stratonovich SDEs with commutative noise.
+    """Strang-log-ODE splitting, for Stratonovich SDEs.
 
     Between two half steps of the drift it follows g W + [g, f] h H, with the bracket
-    [g, f] = f′g − g′f from JVPs. Strong order 1.5, or 0.5 if the noise does not commute.
-    A step takes 4 drift and 4 diffusion evaluations and 4 JVPs of each, and reads W and
-    H. It is from the conclusion of Foster, dos Reis and Strange (arXiv:2210.17543).
+    [g, f] = f′g − g′f from JVPs. Strong order 1.5 for commutative noise. A step takes 4
+    drift and 4 diffusion evaluations and 4 JVPs of each, and reads W and H. It is from
+    the conclusion of Foster, dos Reis and Strange (arXiv:2210.17543).
+
+    Args:
+        subintervals: For noise that does not commute, where the strong order is
+            otherwise 0.5. With a number m it adds the brackets of the d noise
+            coordinates, weighted by the Lévy area that m equal parts of the step give.
+            That takes m queries and 4d more JVPs, and has strong order 1 if m grows
+            like 1/h. Make a grid's `dt` the length of one part.
     """
 
-    orders: ClassVar = Orders(ode=2, strong=1.5)
+    subintervals: Count | None = eqx.field(default=None, static=True)
+
+    def __check_init__(self) -> None:
+        if self.subintervals is not None:
+            checks.count("subintervals", self.subintervals)
+
+    @property
+    def orders(self) -> Orders:
+        return Orders(ode=2, strong=1.5 if self.subintervals is None else 1.0)
 
     def _reads(self, available: Set[str]) -> Set[str]:
-        return {"W", "H"}
+        return {"W", "H"} | ({"K"} & available if self.subintervals else set())
 
     def _step(
         self,
@@ -37,21 +84,40 @@ class StrangLogODE(AbstractSplitting, dfx.AbstractStratonovichSolver):
         state: None,
         made_jump: Flag,
     ) -> Step:
-        W = {part: inc.W for part, inc in increments.items()}
-        H = {part: inc.H for part, inc in increments.items()}
-        h = jnp.asarray(clock.h)
-        middle, drift = clock.at(1 / 2), equation.drift_controls(h)
+        y = cross_piece(equation, Methods(), Piece(clock, 0, 1 / 2), {}, y0).y
+        if increments:
+            y = self._follow_log_ode(equation, increments, clock, y)
+        return Step(cross_piece(equation, Methods(), Piece(clock, 1 / 2, 1 / 2), {}, y).y)
+
+    def _follow_log_ode(
+        self, equation: Equation, increments: Increments, clock: Clock, y: Tree
+    ) -> Tree:
+        h, middle, area = jnp.asarray(clock.h), clock.at(1 / 2), None
+        drift, noises = equation.drift_controls(h), equation.noises
+        if self.subintervals is None:
+            W, H = (
+                coordinates.flatten([getattr(x, f) for x in increments.values()])
+                for f in "WH"
+            )
+        else:
+            reads = self._reads(equation.available)
+            W, H, area = _with_area(equation, clock, int(self.subintervals), reads)
+        g, zero = product_of(equation, noises, middle)
 
         def slope(r: Scalar, y: Tree) -> Tree:
             # Time is one more state, so the bracket includes ∂g/∂t.
             f, f_along = jax.linearize(lambda y: equation.slope(middle, y, drift), y)
-            g, g_along_f = jax.jvp(
-                lambda t, y: equation.slope(t, y, H), (middle, y), (h, f)
+            gH, g_along_f = jax.jvp(
+                lambda t, y: product_of(equation, noises, t)[0](y, H), (middle, y), (h, f)
             )
-            return add(equation.slope(middle, y, W), 1, subtract(f_along(g), g_along_f))
+            total = add(g(y, W), 1, subtract(f_along(gH), g_along_f))
+            if area is None:
+                return total
 
-        y = cross_piece(equation, Methods(), Piece(clock, 0, 1 / 2), {}, y0).y
-        if increments:
-            y = cross(RK4, slope, y).y
-        y = cross_piece(equation, Methods(), Piece(clock, 1 / 2, 1 / 2), {}, y).y
-        return Step(y)
+            def row(i: Array) -> Tree:
+                unit = (jnp.arange(zero.size) == i).astype(zero.dtype)
+                return along(g, g, y, unit @ area, unit)
+
+            return add(total, 1, sum_over(row, zero.size, y))
+
+        return cross(RK4, slope, y).y

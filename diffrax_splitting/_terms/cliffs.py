@@ -34,7 +34,10 @@ def _known_paths(terms: Any) -> Iterator[tuple[AbstractLevyPath, float]]:
         sign = known(direction)
         for path in [] if sign is None else paths_in(term):
             # A tree with a tolerance is meant for any steps, and stops early.
-            is_ours = isinstance(path, LevyGrid | LevyTree) and getattr(path, "tol", None) is None
+            is_ours = (
+                isinstance(path, LevyGrid | LevyTree)
+                and getattr(path, "tol", None) is None
+            )
             if is_ours and not is_traced(path._layout()):
                 yield path, float(sign)
 
