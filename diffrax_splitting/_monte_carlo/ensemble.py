@@ -8,16 +8,13 @@ from jaxtyping import PRNGKeyArray
 from .. import _checks as checks
 from .._types import Count, Scalar, Tree
 from .moments import ByKey, Moments, Plan
-from .running import Estimate, Summary, checked_paths, run
-
-# The variance of fewer samples is too uncertain to stop on.
-_LEAST_TO_STOP = 1000
+from .running import LEAST_TO_STOP, Estimate, Summary, checked_paths, run
 
 
 def _summary(moments: Moments) -> Summary:
     error = moments.standard_error()
     estimate = Estimate(moments.average(), error, moments.seen, moments.nonfinite)
-    may_stop = moments.kept >= _LEAST_TO_STOP
+    may_stop = moments.kept >= LEAST_TO_STOP
     return Summary(estimate, error, moments.spread(), may_stop)
 
 

@@ -70,9 +70,9 @@ class Moments(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """How samples are drawn: `per_device` at a time on each device of `mesh`."""
+    """How samples are drawn: `batch_size` at a time, shared by the devices of `mesh`."""
 
-    per_device: int
+    batch_size: int
     mesh: Mesh | None
     drop_nonfinite: bool = False
 
@@ -90,12 +90,11 @@ class Plan(NamedTuple):
         # over that one.
         if len(chosen) == 1 or not jax.sharding.get_abstract_mesh().empty:
             return cls(batch_size, None, drop_nonfinite)
-        mesh = Mesh(np.array(chosen), (_AXIS,))
-        return cls(-(-batch_size // mesh.size), mesh, drop_nonfinite)
+        return cls(batch_size, Mesh(np.array(chosen), (_AXIS,)), drop_nonfinite)
 
     @property
-    def batch_size(self) -> int:
-        return self.per_device * (1 if self.mesh is None else self.mesh.size)
+    def per_device(self) -> int:
+        return -(-self.batch_size // (1 if self.mesh is None else self.mesh.size))
 
 
 def _as_inexact(x: Any) -> Array:
@@ -171,6 +170,7 @@ def _batch(draw: Draw, key: Array, start: Array, stop: Array, plan: Plan) -> Mom
     index = start + jnp.arange(plan.per_device, dtype=jnp.uint32)
     if plan.mesh is None:
         return _summarise(draw, key, index, stop, plan.drop_nonfinite)
+    stop = jnp.minimum(stop, start + plan.batch_size)
     arrays, static = eqx.partition(draw, eqx.is_array)
 
     def on_device(arrays: Tree, key: Array, index: Array, stop: Array) -> Moments:

@@ -15,11 +15,13 @@ from .._optional import import_optional
 from .._types import Flag, Scalar, Tree
 from .moments import MAX_PATHS, Draw, Moments, Plan, extend, no_moments
 
+# The variance of fewer samples is too uncertain to stop on.
+LEAST_TO_STOP = 1000
 _PROGRESS_UPDATES = 200
 
 
 class Estimate(eqx.Module):
-    """What `monte_carlo` returns.
+    """What `monte_carlo` and `quasi_monte_carlo` return.
 
     Attributes:
         mean: The mean of the samples, with the structure of one sample.

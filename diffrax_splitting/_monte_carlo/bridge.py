@@ -1,0 +1,68 @@
+"""Builds the cells of a grid from normals, the coarsest scales first."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._brownian.increments import SCALES, Span, embed
+
+
+class _Level(NamedTuple):
+    """For each node: its parent, the parent's place among those that were split, and
+    the weights of the parent's three values and three normals in the node's own."""
+
+    parents: np.ndarray
+    splits: np.ndarray
+    weights: np.ndarray
+
+
+@functools.cache
+def _split(first: int, second: int) -> np.ndarray:
+    """The orthogonal map from a parent's scaled W, H and K and three normals to those of
+    its two parts. The first normal alone decides how W is shared."""
+    p, q, scales = first / (first + second), second / (first + second), np.array(SCALES)
+
+    def joined(centre: float, share: float) -> np.ndarray:
+        part = Span._make(np.diag(scales * share**0.5))
+        return np.array(embed(part, centre, share)) / scales[:, None]
+
+    join = np.hstack([joined(-q, p), joined(p, q)])
+    basis, triangle = np.linalg.qr(np.hstack([join.T, np.eye(6, 3)]))
+    return basis * np.sign(np.diag(triangle))
+
+
+@functools.cache
+def _levels(count: int) -> list[_Level]:
+    levels, lengths = [], [count]
+    while max(lengths) > 1:
+        nodes, split = [], 0
+        for parent, length in enumerate(lengths):
+            if length == 1:
+                nodes.append((1, parent, 0, np.eye(3, 6)))
+                continue
+            parts = (length // 2, length - length // 2)
+            for part, weights in zip(parts, np.split(_split(*parts), 2), strict=True):
+                nodes.append((part, parent, split, weights))
+            split += 1
+        lengths, *columns = zip(*nodes, strict=True)
+        levels.append(_Level(*map(np.array, columns)))
+    return levels
+
+
+def cells(normals: Array, width: float) -> Span:
+    """The spans of N cells, from 3N rows of normals in order of their importance."""
+    nodes, used = normals[:3, None], 3
+    for parents, splits, weights in _levels(len(normals) // 3):
+        count = splits.max() + 1
+        fresh = normals[used : used + 3 * count].reshape(3, count, -1)
+        inputs = [*nodes[:, parents], *fresh[:, splits]]
+        columns = weights.T[..., None].astype(normals.dtype)
+        nodes = sum(
+            (w * x[None] for w, x in zip(columns, inputs, strict=True)),
+            jnp.zeros((), normals.dtype),
+        )
+        used += 3 * count
+    return Span(*(scale * width**0.5 * x for scale, x in zip(SCALES, nodes, strict=True)))

@@ -1,0 +1,145 @@
+"""Randomised quasi-Monte Carlo over Brownian paths."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, PRNGKeyArray
+
+from .. import _checks as checks
+from .._brownian import coordinates
+from .._brownian.motion import LevyGrid
+from .._brownian.normals import normal, seed_from_key
+from .._types import Count, Scalar, Tree
+from . import bridge, sobol
+from .moments import Moments, Plan
+from .running import LEAST_TO_STOP, Estimate, Summary, checked_paths, run
+
+
+class _SobolPath(eqx.Module):
+    """The payoff on one path of the scramble that a key picks."""
+
+    payoff: Callable[[LevyGrid, Array], Tree]
+    t0: float = eqx.field(static=True)
+    t1: float = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    shape: Tree = eqx.field(static=True)
+    num_bits: int = eqx.field(static=True)
+
+    def __call__(self, key: Array, index: Array) -> Tree:
+        of_scramble, of_rest, of_path = jr.split(key, 3)
+        dt = (self.t1 - self.t0) / self.steps
+        bm = LevyGrid(self.t0, self.t1, dt, self.shape, jr.fold_in(of_path, index))
+        total = 3 * self.steps * coordinates.count(bm.shape)
+        count, dtype = min(total, sobol.MAX_DIMENSIONS), coordinates.dtype_of(bm.shape)
+
+        seeds = jr.bits(of_scramble, (3, count), jnp.uint32)
+        point = sobol.scramble(sobol.point(index, count, self.num_bits), seeds)
+        normals = sobol.as_normal(point, seeds[2] + point, dtype)
+        if total > count:
+            rest = jnp.arange(total - count, dtype=jnp.uint32)
+            rest = normal(seed_from_key(of_rest), (index, rest), dtype)
+            normals = jnp.concatenate([normals, rest])
+        cells = bridge.cells(normals.reshape(3 * self.steps, -1), dt)
+        return self.payoff(bm._with_cells(cells), jnp.asarray(dt))
+
+
+@jax.numpy_dtype_promotion("standard")
+def _summary(moments: Moments) -> Summary:
+    """From the moments of each scramble, on a first axis."""
+    count, each = len(moments.seen), moments.seen[0]
+    means = moments._replace(kept=moments.kept.min()).average()
+
+    def error(x: Array) -> Array:
+        return jnp.std(x, axis=0, ddof=1) / math.sqrt(count)
+
+    errors = jax.tree.map(error, means)
+    estimate = Estimate(
+        jax.tree.map(lambda x: x.mean(axis=0), means),
+        errors,
+        moments.seen.sum(dtype=jnp.uint32),
+        moments.nonfinite.sum(dtype=jnp.uint32),
+    )
+    # So few scrambles give an uncertain error, and a run would stop when it is too low.
+    caution = 1 + 1 / math.sqrt(count - 1)
+    spread = jax.tree.map(
+        lambda a, b: jnp.maximum(b.max(axis=0) - a.min(axis=0), 0),
+        moments.low,
+        moments.high,
+    )
+    is_balanced = (each & (each - 1) == 0) & (estimate.num_paths >= LEAST_TO_STOP)
+    return Summary(
+        estimate, jax.tree.map(lambda x: caution * x, errors), spread, is_balanced
+    )
+
+
+def _steps(t0: Any, t1: Any, dt: Any, shape: Tree, key: Array) -> int:
+    if checks.is_traced((t0, t1, dt)):
+        raise TypeError(
+            "`t0`, `t1` and `dt` fix the number of steps, so they must be plain numbers; "
+            "got a traced one. Solve on [0, 1], and put the maturity in the parameters."
+        )
+    LevyGrid(t0, checks.finite("t1", t1), dt, shape, key)  # Checks these arguments.
+    return max(math.ceil(float(t1 - t0) / float(dt) * (1 - 1e-6)), 1)
+
+
+def quasi_monte_carlo(
+    payoff: Callable[[LevyGrid, Array], Tree],
+    key: PRNGKeyArray,
+    num_paths: Count,
+    *,
+    t0: Scalar,
+    t1: Scalar,
+    dt: Scalar,
+    shape: Tree = (),
+    num_scrambles: Count = 32,
+    batch_size: Count = 8192,
+    target_error: Scalar | None = None,
+    progress: bool = False,
+    drop_nonfinite: bool = False,
+    devices: Sequence[Any] | None = None,
+) -> Estimate:
+    """Estimates the mean of a payoff from scrambled Sobol points, with its standard error.
+
+    The points give the W, H and K of the whole span, then of its halves, and so on down
+    to the steps. Beyond 480 numbers, and within a step, the noise is pseudo-random. For
+    smooth payoffs the error falls much faster than `monte_carlo`'s. The estimate is
+    unbiased for the chosen `dt`, and it runs wherever `monte_carlo` does.
+
+    Args:
+        payoff: `payoff(bm, dt)` solves with steps of `dt` on `bm`, and returns a PyTree.
+        key: A JAX random key.
+        num_paths: How many paths to draw; with `target_error`, how many at most. It is
+            rounded up to `num_scrambles` times a power of two, which the result reports.
+        t0: The start of the Brownian path.
+        t1: The end of the Brownian path.
+        dt: The step. If it does not divide the span, `payoff` gets the next shorter one
+            that does.
+        shape: The shape of the noise.
+        num_scrambles: How many independent scrambles give the standard error.
+        batch_size: About how many paths to run at once, over all devices.
+        target_error: As for `monte_carlo`, but checked each time that the count doubles.
+        progress: As for `monte_carlo`.
+        drop_nonfinite: As for `monte_carlo`.
+        devices: As for `monte_carlo`.
+    """
+    if not checks.takes_arguments(payoff, 2):
+        raise TypeError(f"`payoff` must be a function `payoff(bm, dt)`; got {payoff!r}.")
+    key, scrambles = (
+        checks.single_key(key),
+        checks.count("num_scrambles", num_scrambles, 2),
+    )
+    steps = _steps(t0, t1, dt, shape, key)
+    num_bits = (-(-checked_paths(num_paths) // scrambles) - 1).bit_length()
+    checked_paths(scrambles << num_bits)
+    batch_bits = (
+        max(checks.count("batch_size", batch_size) // scrambles, 1).bit_length() - 1
+    )
+    plan = Plan.of(1 << min(batch_bits, num_bits), devices, drop_nonfinite)
+    draw = _SobolPath(payoff, float(t0), float(t1), steps, shape, num_bits)
+    keys = jr.split(key, scrambles)
+    return run(draw, keys, 1 << num_bits, plan, _summary, target_error, progress)
