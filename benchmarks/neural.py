@@ -33,7 +33,7 @@ class Model(eqx.Module):
 
     def g(self, y: Array) -> Array:
         # The factor gives Heun a strong error of about 4e-2 in 16 steps.
-        return 2.5 * self.diffusion(y).reshape(STATES, NOISES)
+        return 1.2 * self.diffusion(y).reshape(STATES, NOISES)
 
     def problem(self) -> Problem:
         terms = sde(lambda t, y, args: self.drift(y), lambda t, y, args: self.g(y))

@@ -13,10 +13,12 @@ from ._models.heston import Heston, HestonSplitting
 from ._monte_carlo.convergence import ConvergenceStudy, convergence_study
 from ._monte_carlo.ensemble import monte_carlo
 from ._monte_carlo.multilevel import MultilevelEstimate, multilevel_monte_carlo
+from ._monte_carlo.quasi import quasi_monte_carlo
 from ._monte_carlo.running import Estimate
 from ._pieces.conditions import OrderConditions, order_conditions
 from ._solvers import citation as _citation
 from ._solvers.additive import ShiftedEuler, ShiftedRalston
+from ._solvers.exponential import ExponentialSplitting
 from ._solvers.general import (
     HighOrderStrang,
     LieTrotter,
@@ -31,6 +33,7 @@ from ._solvers.sort import SORT
 from ._terms.brackets import noise_commutes
 from ._terms.fields import with_flow
 from ._terms.ito import to_stratonovich
+from ._terms.linear import linear_drift
 
 __version__ = "0.1.0"
 
@@ -41,6 +44,7 @@ __all__ = [
     "ConvergenceStudy",
     "DyadicController",
     "Estimate",
+    "ExponentialSplitting",
     "FitzHughNagumo",
     "Heston",
     "HestonSplitting",
@@ -64,11 +68,13 @@ __all__ = [
     "boundary_rule",
     "choose_solver",
     "convergence_study",
+    "linear_drift",
     "monte_carlo",
     "multilevel_monte_carlo",
     "noise_commutes",
     "order_conditions",
     "paths",
+    "quasi_monte_carlo",
     "to_stratonovich",
     "with_flow",
 ]

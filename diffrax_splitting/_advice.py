@@ -12,6 +12,7 @@ from ._models.cir import CIRSplitting
 from ._models.heston import HestonSplitting
 from ._solvers.additive import ShiftedEuler, ShiftedRalston
 from ._solvers.base import AbstractSplitting
+from ._solvers.exponential import ExponentialSplitting, linear_parts
 from ._solvers.general import HighOrderStrang, Strang
 from ._solvers.leapfrog import LevyLeapfrog
 from ._solvers.sort import SORT
@@ -124,6 +125,10 @@ def choose_solver(
         map(hides_noise, (x.term for x in equation.signals))
     ):
         _check_calculus(equation, calculus)
+    if linear_parts(equation) and equation.additive == set(equation.noises):
+        # Any other choice would be unstable, so a missing K is an error here.
+        equation.check_levy_area(set("WHK"), "`ExponentialSplitting`")
+        return ExponentialSplitting()
     has_flow = bool(equation.with_flows(equation.drifts + equation.noises))
     for solver in (SORT(), *([] if has_flow else [ShiftedRalston(), ShiftedEuler()])):
         if _takes(solver, equation):

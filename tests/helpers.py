@@ -20,6 +20,7 @@ GENERAL = {
     "LieTrotter": dsp.LieTrotter(),
     "StrangNinomiya": dsp.StrangNinomiya(),
     "PathSplitting": dsp.PathSplitting(dsp.paths.HS2),
+    "LevyLeapfrog": dsp.LevyLeapfrog(),
 }
 ADDITIVE = {"ShiftedRalston": dsp.ShiftedRalston(), "ShiftedEuler": dsp.ShiftedEuler()}
 ANY_TERMS = GENERAL | ADDITIVE

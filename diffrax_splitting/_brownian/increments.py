@@ -57,7 +57,7 @@ def free(root_h: Array | float, normals: Array) -> Span:
     return Span(*(scale * root_h * normals[i] for i, scale in enumerate(SCALES)))
 
 
-def embed(part: Span, centre: Array, share: Array | float) -> Span:
+def embed(part: Span, centre: Array | float, share: Array | float) -> Span:
     """What a part adds to the span of an interval: Chen's relation, term by term.
 
     With the interval as [-1, 1], the part runs from `centre - share` to

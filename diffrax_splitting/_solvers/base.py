@@ -189,8 +189,9 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
     ) -> Step:
         # Checked here too, since a resumed solve skips `init`.
         equation = self._equation(terms, t0, y0, args)
-        reads, who = self._reads(equation.available), f"`{type(self).__name__}`"
-        increments, clock = equation.increments(t0, t1, reads, who), Clock(t0, t1)
+        reads = self._reads(equation.available)
+        equation.check_levy_area(reads, f"`{type(self).__name__}`")
+        increments, clock = equation.increments(t0, t1, reads), Clock(t0, t1)
 
         def step(y: Tree) -> Step:
             return self._step(equation, increments, clock, y, state, made_jump)

@@ -16,6 +16,7 @@ from .._jaxprs import prune
 from .._terms.brackets import product_of
 from .._terms.controls import zero_control
 from .._terms.equation import Equation, Part, Terms
+from .._terms.linear import LinearDrift
 from .._terms.seam import replace_terms
 from .._types import Args, Scalar, Tree
 from .engine import Clock
@@ -94,7 +95,7 @@ def _expand_to(expansion: _Expansion, clock: Clock, t: Scalar) -> Tree:
     if slopes:
         # Milstein's term: each diffusion is taken at half the noise's own displacement.
         kinds = Terms(_consistent(start.terms, clock))
-        increments = kinds.increments(clock.t0, t, {"W"}, "")
+        increments = kinds.increments(clock.t0, t, {"W"})
         half = coordinates.flatten([inc.W for inc in increments.values()]) / 2
 
         def moved(place: int, term: Any) -> dfx.AbstractTerm:
@@ -132,7 +133,7 @@ def compact(start: Start, clock: Clock, y1: Tree) -> tuple[Inside, Any]:
             return data[0].vf_prod(t, y, data[1], zero_control(part.term))
 
         parameters = _size(prune(product, (part.term, start.args), clock.t0, start.y)[1])
-        if parameters <= _FEW:
+        if parameters <= _FEW or isinstance(part.field, LinearDrift):
             return False
         rows = 4 if part.is_drift or part in equation.additive else 4 + columns
         table = jax.eval_shape(lambda: field(part, clock.t0, start.y))

@@ -31,7 +31,7 @@ def _with_area(
         start, end = (
             clock.at(jnp.asarray(x, clock.t1.dtype) / count) for x in (i, i + 1)
         )
-        increments = equation.increments(start, end, reads, "").values()
+        increments = equation.increments(start, end, reads).values()
         part = Span(
             *(coordinates.flatten([getattr(x, f) for x in increments]) for f in "WHK")
         )

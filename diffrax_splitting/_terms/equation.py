@@ -76,9 +76,11 @@ class Terms:
         forwards = self.direction > 0
         return jnp.where(forwards, t0, -t1), jnp.where(forwards, t1, -t0)
 
-    def increments(self, t0: Scalar, t1: Scalar, reads: Set[str], who: str) -> Increments:
+    def check_levy_area(self, reads: Set[str], who: str) -> None:
         for part in self.noises:
-            noise.check_levy_area(part.levy_area, reads, who)
+            noise.check_levy_area(part.levy_area or dfx.BrownianIncrement, reads, who)
+
+    def increments(self, t0: Scalar, t1: Scalar, reads: Set[str]) -> Increments:
         interval = self.interval(t0, t1)
         return {
             part: noise.increment(part.term, *interval, self.direction, reads)
