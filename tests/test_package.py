@@ -10,7 +10,7 @@ import diffrax_splitting
 pytestmark = pytest.mark.quick
 PACKAGE = Path(diffrax_splitting.__file__).parent
 LAYERS = [
-    *("_types", "_checks", "_special", "_optional", "_jaxprs"),
+    *("_types", "_checks", "_special", "_optional", "_jaxprs", "_display"),
     *("_brownian", "paths", "_pieces", "_terms", "_solvers"),
     *("_controllers", "_models", "_monte_carlo", "_adjoint", "_advice", "__init__"),
 ]

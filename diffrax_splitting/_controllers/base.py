@@ -12,9 +12,10 @@ from jax import lax
 from jaxtyping import Array
 
 from .. import _checks as checks
+from .._display import as_call
 from .._terms.cliffs import warn_if_not_nodes
 from .._terms.fields import AbstractFieldWithEdge
-from .._terms.seam import adjoint_depth
+from .._terms.seam import adjoint_depth, unwrap
 from .._types import Args, Flag, Scalar, Tree
 from .lattice import Lattice
 from .rules import AbstractVanishingRule, Rule, checked_length
@@ -26,7 +27,7 @@ _NEGLIGIBLE = 1e-10
 class State(eqx.Module):
     lattice: Lattice
     is_forced: Flag  # whether the step under way breaks a limit or the rule
-    edges: list[AbstractFieldWithEdge]
+    edges: list[Callable[[Tree, Scalar], Flag]]
     adjoint_depth: int = eqx.field(static=True)
 
     def solution(self, y: Tree) -> Tree:
@@ -38,7 +39,7 @@ class State(eqx.Module):
     def is_at_edge(self, y: Tree) -> Flag:
         h, at_edge = self.lattice.length(self.lattice.coarse_floor()), False
         for edge in self.edges:
-            at_edge |= edge.is_at_edge(self.solution(y), h)
+            at_edge |= edge(self.solution(y), h)
         return at_edge
 
 
@@ -77,6 +78,9 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
     _direction: eqx.AbstractVar[Scalar | None]
     _first_size: eqx.AbstractClassVar[float]  # without `dt0`
 
+    def __repr__(self) -> str:
+        return as_call(self)
+
     @abc.abstractmethod
     def _judge(
         self, size: Array, y0: Tree, y1: Tree, y_error: Tree, error_order: Scalar | None
@@ -105,7 +109,9 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
     ) -> tuple[Scalar, State]:
         warn_if_not_nodes(terms, t0, t1)
         lattice = Lattice.over(t0, t1)
-        edges = list(filter(_is_edge, jax.tree.leaves(terms, is_leaf=_is_edge)))
+        fields = filter(_is_edge, jax.tree.leaves(terms, is_leaf=_is_edge))
+        _, direction = next(unwrap(terms))
+        edges = [x.edge(direction * t0, direction * t1) for x in fields]
         state = State(lattice, False, lax.stop_gradient(edges), adjoint_depth(terms))
         wanted = self._first_size * lattice.size if dt0 is None else lattice.below(dt0)
         length = self._length(state, t0, y0, args)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import _checks as checks
+from .._display import as_call
 from .._types import Args, Scalar, Tree
 
 Rule = Callable[[Scalar, Tree, Args], Scalar]
@@ -46,6 +47,9 @@ def checked_length(length: Any) -> Array:
 class _BoundaryRule(AbstractVanishingRule):
     distance: Rule
     margin: Scalar
+
+    def __repr__(self) -> str:
+        return as_call(self, "boundary_rule")
 
     def __call__(self, t: Scalar, y: Tree, args: Args) -> Array:
         distance = _checked_number("distance", self.distance(t, y, args))

@@ -1,19 +1,27 @@
 """What the models share: parameters, states of two components, and their solvers."""
 
+import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax as dfx
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
+from .._display import as_call
 from .._solvers.base import AbstractSplitting, backsolve_error, wrong_terms_error
 from .._terms.controls import control_structure
 from .._terms.equation import Equation
-from .._types import Tree
+from .._types import Scalar, Tree
+from .term_structure import Parameter, derived
+
+# What a user may give: a value, or a function of time.
+Given = ArrayLike | Callable[[Scalar], ArrayLike]
 
 
 def parameter(check: Callable[[str, Any], Any], name: str, value: ArrayLike) -> Array:
@@ -34,6 +42,36 @@ def scalar_parameter(
             "several values."
         )
     return array
+
+
+def varying(
+    make: Callable[..., Array], check: Callable, name: str, value: Given
+) -> Parameter:
+    """`make(check, name, value)`, or a function of time whose values can be made so."""
+    if not callable(value):
+        return make(check, name, value)
+    if not checks.takes_arguments(value, 1):
+        raise TypeError(
+            f"`{name}` must be a number or a function `{name}(t)`; got {value!r}."
+        )
+    try:
+        eqx.filter_eval_shape(lambda t: make(check, name, value(t)), jnp.zeros(()))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"`{name}(t)` must be written with `jax.numpy`, since `t` is traced. For "
+            "pieces, use `jnp.where` or `values[jnp.searchsorted(knots, t)]`."
+        ) from error
+    return value
+
+
+def guarded(check: Callable, name: str, value: Parameter) -> Parameter:
+    """`value`, checked at every time at which it is read if it is a function."""
+    return derived(_guard(check, name), value) if callable(value) else value
+
+
+@functools.cache  # One function for each name, so that compiled solves are reused.
+def _guard(check: Callable, name: str) -> Callable[[Array], Array]:
+    return functools.partial(parameter, check, f"{name}(t)")
 
 
 def cast(tree: Tree, like: Array) -> Tree:
@@ -90,6 +128,16 @@ def diffusion_matrix(like: Tree, first: Array, second: Array) -> Tree:
         return rows
     outputs = jax.tree.map(lambda row: jax.ShapeDtypeStruct((), row.dtype), rows)
     return lx.PyTreeLinearOperator(rows, outputs)
+
+
+class AbstractModel(eqx.Module):
+    """An Itô SDE with named parameters."""
+
+    @abc.abstractmethod
+    def terms(self, bm: dfx.AbstractBrownianPath) -> dfx.MultiTerm: ...
+
+    def __repr__(self) -> str:
+        return as_call(self)
 
 
 class AbstractModelSplitting(AbstractSplitting, dfx.AbstractItoSolver):

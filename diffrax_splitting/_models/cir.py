@@ -1,5 +1,7 @@
 """The Cox–Ingersoll–Ross model, and its splitting with exact flows."""
 
+import math
+import operator
 from collections.abc import Callable, Set
 from typing import ClassVar
 
@@ -12,16 +14,28 @@ from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
 from .. import paths
+from .._brownian.increments import LevyAreaWithSwing
 from .._controllers.rules import AbstractVanishingRule
+from .._display import as_call
 from .._pieces.outline import noise_of_pieces, outline
 from .._solvers.base import Orders
 from .._solvers.engine import Clock, Step
+from .._solvers.ode import magnitude
 from .._solvers.variants import HIGH_ORDER_STRANG, choose
 from .._special import root
 from .._terms.equation import Equation, Increments
 from .._terms.fields import AbstractFieldWithEdge, AbstractFieldWithFlow, ItoDiffusion
 from .._types import Args, Field, Flag, Scalar, SplittingPath, Tree
-from .base import AbstractModelSplitting, cast, noise_shape, parameter
+from .base import (
+    AbstractModel,
+    AbstractModelSplitting,
+    Given,
+    cast,
+    guarded,
+    noise_shape,
+    parameter,
+    varying,
+)
 from .square_root import (
     MatchedLaw,
     SquareRoot,
@@ -30,6 +44,7 @@ from .square_root import (
     revert,
     standardised,
 )
+from .term_structure import Parameter, Profile, at, derived, profile
 
 
 def _fit(value: Array, y: Tree) -> Array:
@@ -46,25 +61,26 @@ def _fit(value: Array, y: Tree) -> Array:
 class _Reversion(AbstractFieldWithFlow):
     """inflow - a y."""
 
-    a: Array
-    inflow: Array
+    a: Parameter
+    inflow: Parameter
     is_stratonovich_drift: bool = eqx.field(default=False, static=True)
 
     def __call__(self, t: Scalar, y: Tree, args: Args) -> Array:
-        return _fit(self.inflow, y) - _fit(self.a, y) * y
+        return _fit(at(self.inflow, t), y) - _fit(at(self.a, t), y) * y
 
     def flow(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Array:
-        return revert(y, _fit(self.a, y), _fit(self.inflow, y), control)
+        a, inflow = (_fit(profile(x, t, control).mean, y) for x in (self.a, self.inflow))
+        return revert(y, a, inflow, control)
 
 
 class _Volatility(AbstractFieldWithFlow, AbstractFieldWithEdge):
     """σ √y, with one noise coordinate for each factor."""
 
-    sigma: Array
+    sigma: Parameter
     noise_shape: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree:
-        value = _fit(self.sigma, y) * root(y)
+        value = _fit(at(self.sigma, t), y) * root(y)
         if self.noise_shape == () and value.size == 1:
             return value
         if self.noise_shape != value.shape:
@@ -76,40 +92,48 @@ class _Volatility(AbstractFieldWithFlow, AbstractFieldWithEdge):
         return lx.DiagonalLinearOperator(value)
 
     def flow(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Array:
-        return diffuse(y, _fit(self.sigma, y), control)
+        return diffuse(y, _fit(at(self.sigma, t), y), control)
 
-    def is_at_edge(self, y: Tree, h: Scalar) -> Array:
-        return is_at_zero(y, self.sigma, h)
+    def edge(self, t0: Scalar, t1: Scalar) -> Callable[[Tree, Scalar], Flag]:
+        sigma = profile(self.sigma, t0, t1 - t0).root_mean_square()
+        return jax.tree_util.Partial(is_at_zero, sigma)
 
 
 @jax.numpy_dtype_promotion("standard")
-def _stratonovich_drift(drift: Field | None, volatility: _Volatility) -> Field | None:
-    if not isinstance(drift, _Reversion):
-        return None
-    process = SquareRoot(drift.a, drift.inflow, volatility.sigma)
-    inflow = checks.require(
+def _stratonovich_inflow(a: Array, inflow: Array, sigma: Array) -> Array:
+    process = SquareRoot(a, inflow, sigma)
+    return checks.require(
         process.stratonovich_inflow(),
         ~process.beyond(),
         "`CIR` has a Stratonovich form only if sigma**2 <= 4 * a * b; got sigma="
-        f"{checks.describe(volatility.sigma)} and a * b = {checks.describe(drift.inflow)}"
-        ". Give the Itô terms to `CIRSplitting`, which takes any parameters.",
+        f"{checks.describe(sigma)} and a * b = {checks.describe(inflow)}. Give the Itô "
+        "terms to `CIRSplitting`, which takes any parameters.",
     )
+
+
+def _stratonovich_drift(drift: Field | None, volatility: _Volatility) -> Field | None:
+    if not isinstance(drift, _Reversion):
+        return None
+    inflow = derived(_stratonovich_inflow, drift.a, drift.inflow, volatility.sigma)
     return _Reversion(drift.a, inflow, is_stratonovich_drift=True)
 
 
 class _StepRule(AbstractVanishingRule):
     c: Array
 
+    def __repr__(self) -> str:
+        return as_call(self, "step_rule")
+
     def __call__(self, t: Scalar, y: Tree, args: Args) -> Array:
         return (cast(self.c, y) * jnp.maximum(jnp.min(y), 0)) ** (2 / 3)
 
 
-class CIR(eqx.Module):
+class CIR(AbstractModel):
     """The Cox–Ingersoll–Ross model: the Itô SDE dy = a (b - y) dt + σ √y dW.
 
     Solve it with `CIRSplitting`. Parameters are differentiable. Each is a scalar, or has
-    the shape of a state of independent factors. See Foster, dos Reis and Strange
-    (arXiv:2210.17543), Section 5.1.
+    the shape of a state of independent factors, or is a function of time that gives one.
+    See Foster, dos Reis and Strange (arXiv:2210.17543), Section 5.1.
 
     Args:
         a: The speed of mean reversion.
@@ -117,14 +141,14 @@ class CIR(eqx.Module):
         sigma: The volatility.
     """
 
-    a: Array
-    b: Array
-    sigma: Array
+    a: Parameter
+    b: Parameter
+    sigma: Parameter
 
-    def __init__(self, a: ArrayLike, b: ArrayLike, sigma: ArrayLike):
-        self.a = parameter(checks.non_negative, "a", a)
-        self.b = parameter(checks.non_negative, "b", b)
-        self.sigma = parameter(checks.non_negative, "sigma", sigma)
+    def __init__(self, a: Given, b: Given, sigma: Given):
+        self.a = varying(parameter, checks.non_negative, "a", a)
+        self.b = varying(parameter, checks.non_negative, "b", b)
+        self.sigma = varying(parameter, checks.non_negative, "sigma", sigma)
 
     @jax.numpy_dtype_promotion("standard")
     def terms(self, bm: dfx.AbstractBrownianPath) -> dfx.MultiTerm:
@@ -141,8 +165,12 @@ class CIR(eqx.Module):
             )
         # An optimiser changes parameters without calling the constructor.
         model = CIR(self.a, self.b, self.sigma)
-        volatility = ItoDiffusion(_Volatility(model.sigma, shape), _stratonovich_drift)
-        drift = _Reversion(model.a, model.a * model.b)
+        a, b, sigma = (
+            guarded(checks.non_negative, x, getattr(model, x))
+            for x in ("a", "b", "sigma")
+        )
+        volatility = ItoDiffusion(_Volatility(sigma, shape), _stratonovich_drift)
+        drift = _Reversion(a, derived(operator.mul, a, b))
         return dfx.MultiTerm(dfx.ODETerm(drift), dfx.ControlTerm(volatility, bm))
 
     @jax.numpy_dtype_promotion("standard")
@@ -167,7 +195,31 @@ class CIR(eqx.Module):
         return _StepRule(parameter(checks.positive, "c", c))
 
     def _process(self) -> SquareRoot:
+        if callable(self.a) or callable(self.b) or callable(self.sigma):
+            raise TypeError(
+                "`mean` and `variance` need constant parameters; got a function of time. "
+                "Solve the ODEs m' = a (b - m) and v' = sigma**2 m - 2 a v."
+            )
         return SquareRoot(self.a, self.a * self.b, self.sigma)
+
+
+def _tilted(inc: LevyAreaWithSwing, sigma: Profile) -> LevyAreaWithSwing:
+    """Turns W towards ∫σ dW, which keeps both its law and strong order 1.5."""
+    if sigma.tilt is None:
+        return inc
+    size = root(sigma.mean**2 + sigma.tilt**2)
+    cos, sin = (x / jnp.where(size > 0, size, 1) for x in (sigma.mean, sigma.tilt))
+    W, H = inc.W, inc.H
+    turned = cos * W - sin * math.sqrt(12) * H, cos * H + sin * W / math.sqrt(12)
+    return eqx.tree_at(
+        lambda x: (x.W, x.H), inc, tuple(x.reshape(inc.W.shape) for x in turned)
+    )
+
+
+def _unresolved(a: Profile, inflow: Profile, sigma: Profile, y: Array, h: Array) -> list:
+    """Errors from taking a step with the averages of parameters that vary."""
+    sizes = ((a.tilt, y * h), (inflow.tilt, h), (sigma.rest, root(y * abs(h))))
+    return [x * size for x, size in sizes if x is not None]
 
 
 class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
@@ -211,8 +263,12 @@ class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
         made_jump: Flag,
     ) -> Step:
         drift, noise = self._fields(equation, (_Reversion, _Volatility), "CIR")
-        process = SquareRoot(*(_fit(x, y0) for x in (drift.a, drift.inflow, noise.sigma)))
-        [inc], h = cast((list(increments.values()), equation.direction * clock.h), y0)
+        span = equation.direction * clock.t0, equation.direction * clock.h
+        profiles = [profile(x, *span) for x in (drift.a, drift.inflow, noise.sigma)]
+        a, inflow, sigma = jax.tree.map(lambda x: _fit(x, y0), profiles)
+        process = SquareRoot(a.mean, inflow.mean, sigma.root_mean_square())
+        [inc], h = cast((list(increments.values()), span[1]), y0)
+        inc = _tilted(inc, sigma)
 
         def along(path: SplittingPath) -> Array:
             return process.walk(outline(path).shares, noise_of_pieces(path, inc), y0, h).y
@@ -226,4 +282,5 @@ class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
 
         y1 = along(choose(HIGH_ORDER_STRANG, self.variant, equation.available))
         y1, error = process.mended((y1, y1 - along(paths.SO3)), y0, h, matched)
+        error = magnitude(error, *_unresolved(a, inflow, sigma, y0, h))
         return Step(y1 + state, error, state)

@@ -11,6 +11,7 @@ from .. import _checks as checks
 from .._terms.fields import AbstractFieldWithFlow
 from .._types import Args, Scalar, Tree
 from .base import (
+    AbstractModel,
     cast,
     check_two_noises,
     diffusion_matrix,
@@ -82,7 +83,7 @@ class _Diffusion(eqx.Module):
         return diffusion_matrix(y, *jnp.diag(jnp.stack(sigmas)))
 
 
-class FitzHughNagumo(eqx.Module):
+class FitzHughNagumo(AbstractModel):
     """A spiking neuron, for a state `(v, u)` and noise of shape `(2,)`.
 
     Its SDE is dv = (v - v³ - u) / ε dt + σ₁ dW₁ and du = (γ v - u + β) dt + σ₂ dW₂. The

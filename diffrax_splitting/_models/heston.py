@@ -1,10 +1,12 @@
 """The Heston model, and a splitting for it whose discounted price is a martingale."""
 
-from collections.abc import Set
+import operator
+from collections.abc import Callable, Set
 from typing import ClassVar, NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -18,43 +20,55 @@ from .._terms.equation import Equation, Increments
 from .._terms.fields import AbstractFieldWithEdge, ItoDiffusion
 from .._types import Args, Flag, Scalar, Tree
 from .base import (
+    AbstractModel,
     AbstractModelSplitting,
+    Given,
     cast,
     check_two_noises,
     diffusion_matrix,
+    guarded,
     pack,
     scalar_parameter,
     unpack,
+    varying,
 )
 from .square_root import MatchedLaw, SquareRoot, area, is_at_zero, revert, standardised
+from .term_structure import Parameter, at, derived, profile
 
 _STATE = "(price, variance)"
 
 
 class _Drift(eqx.Module):
-    kappa: Array
-    theta: Array
-    mu: Array
+    kappa: Parameter
+    theta: Parameter
+    mu: Parameter
 
     def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree:
         price, variance = unpack(y, _STATE)
-        p = cast(self, price)
-        return pack(y, p.mu * price, p.kappa * (p.theta - variance))
+        kappa, theta, mu = (
+            cast(at(x, t), price) for x in (self.kappa, self.theta, self.mu)
+        )
+        return pack(y, mu * price, kappa * (theta - variance))
+
+
+def _is_at_edge(sigma: Array, y: Tree, h: Scalar) -> Array:
+    return is_at_zero(sigma, unpack(y, _STATE)[1], h)
 
 
 class _Diffusion(AbstractFieldWithEdge):
-    sigma: Array
-    rho: Array
+    sigma: Parameter
+    rho: Parameter
 
     def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree:
         price, variance = unpack(y, _STATE)
-        p, volatility = cast(self, price), root(variance)
-        of_price = price * volatility * jnp.stack([root(1 - p.rho**2), p.rho])
-        of_variance = volatility * jnp.stack([jnp.zeros_like(p.sigma), p.sigma])
+        sigma, rho = (cast(at(x, t), price) for x in (self.sigma, self.rho))
+        of_price = price * root(variance) * jnp.stack([root(1 - rho**2), rho])
+        of_variance = root(variance) * jnp.stack([jnp.zeros_like(sigma), sigma])
         return diffusion_matrix(y, of_price, of_variance)
 
-    def is_at_edge(self, y: Tree, h: Scalar) -> Array:
-        return is_at_zero(unpack(y, _STATE)[1], self.sigma, h)
+    def edge(self, t0: Scalar, t1: Scalar) -> Callable[[Tree, Scalar], Flag]:
+        sigma = profile(self.sigma, t0, t1 - t0).root_mean_square()
+        return jax.tree_util.Partial(_is_at_edge, sigma)
 
 
 def _correlation(name: str, value: ArrayLike) -> ArrayLike:
@@ -62,12 +76,21 @@ def _correlation(name: str, value: ArrayLike) -> ArrayLike:
     return checks.require_number(name, value, lambda x: abs(x) <= 1, expected)
 
 
-class Heston(eqx.Module):
+_CHECKS = {
+    "kappa": checks.non_negative,
+    "theta": checks.non_negative,
+    "sigma": checks.non_negative,
+    "rho": _correlation,
+    "mu": checks.finite,
+}
+
+
+class Heston(AbstractModel):
     """The Heston model, for a state `(price, variance)` and noise of shape `(2,)`.
 
     Its Itô SDE is dS = μ S dt + S √v (√(1 - ρ²) dW₀ + ρ dW₁) and
-    dv = κ (θ - v) dt + σ √v dW₁. Solve it with `HestonSplitting`. Parameters are scalars,
-    and differentiable. The model is Heston's (1993).
+    dv = κ (θ - v) dt + σ √v dW₁. Solve it with `HestonSplitting`. Parameters are scalars
+    or functions of time, and differentiable. The model is Heston's (1993).
 
     Args:
         kappa: The speed at which the variance reverts.
@@ -77,25 +100,19 @@ class Heston(eqx.Module):
         mu: The growth rate of the price. For pricing, interest less dividends.
     """
 
-    kappa: Array
-    theta: Array
-    sigma: Array
-    rho: Array
-    mu: Array
+    kappa: Parameter
+    theta: Parameter
+    sigma: Parameter
+    rho: Parameter
+    mu: Parameter
 
     def __init__(
-        self,
-        kappa: ArrayLike,
-        theta: ArrayLike,
-        sigma: ArrayLike,
-        rho: ArrayLike,
-        mu: ArrayLike = 0.0,
+        self, kappa: Given, theta: Given, sigma: Given, rho: Given, mu: Given = 0.0
     ):
-        self.kappa = scalar_parameter(checks.non_negative, "kappa", kappa)
-        self.theta = scalar_parameter(checks.non_negative, "theta", theta)
-        self.sigma = scalar_parameter(checks.non_negative, "sigma", sigma)
-        self.rho = scalar_parameter(_correlation, "rho", rho)
-        self.mu = scalar_parameter(checks.finite, "mu", mu)
+        given = zip(_CHECKS.items(), (kappa, theta, sigma, rho, mu), strict=True)
+        self.kappa, self.theta, self.sigma, self.rho, self.mu = (
+            varying(scalar_parameter, check, name, x) for (name, check), x in given
+        )
 
     def terms(self, bm: dfx.AbstractBrownianPath) -> dfx.MultiTerm:
         """The Itô terms, for any Itô solver. They read √v as 0 below zero.
@@ -105,9 +122,30 @@ class Heston(eqx.Module):
         """
         check_two_noises("Heston", bm)
         # An optimiser changes parameters without calling the constructor.
-        p = Heston(self.kappa, self.theta, self.sigma, self.rho, self.mu)
-        diffusion = dfx.ControlTerm(ItoDiffusion(_Diffusion(p.sigma, p.rho)), bm)
-        return dfx.MultiTerm(dfx.ODETerm(_Drift(p.kappa, p.theta, p.mu)), diffusion)
+        model = Heston(self.kappa, self.theta, self.sigma, self.rho, self.mu)
+        kappa, theta, sigma, rho, mu = (
+            guarded(check, name, getattr(model, name)) for name, check in _CHECKS.items()
+        )
+        diffusion = dfx.ControlTerm(ItoDiffusion(_Diffusion(sigma, rho)), bm)
+        return dfx.MultiTerm(dfx.ODETerm(_Drift(kappa, theta, mu)), diffusion)
+
+
+def _averaged(
+    drift: _Drift, noise: _Diffusion, start: Scalar, length: Scalar
+) -> tuple[SquareRoot, Array, Array]:
+    """The variance, ρ and μ of the constant model that has the step's mean generator."""
+
+    def mean(parameter: Parameter) -> Array:
+        return profile(parameter, start, length).mean
+
+    sigma = profile(noise.sigma, start, length).root_mean_square()
+    if callable(noise.sigma):
+        covariance = mean(derived(operator.mul, noise.rho, noise.sigma))
+        rho = covariance / jnp.where(sigma > 0, sigma, 1)
+    else:
+        rho = mean(noise.rho)
+    inflow = mean(derived(operator.mul, drift.kappa, drift.theta))
+    return SquareRoot(mean(drift.kappa), inflow, sigma), rho, mean(drift.mu)
 
 
 class _VarianceStep(NamedTuple):
@@ -204,19 +242,18 @@ class HestonSplitting(AbstractModelSplitting):
         made_jump: Flag,
     ) -> Step:
         price, v = unpack(y0, _STATE)
-        fields = self._fields(equation, (_Drift, _Diffusion), "Heston")
-        [inc] = increments.values()
-        h = cast(equation.direction * clock.h, price)
-        (drift, noise), inc = cast((fields, inc), price)
-        process = SquareRoot(drift.kappa, drift.kappa * drift.theta, noise.sigma)
+        drift, noise = self._fields(equation, (_Drift, _Diffusion), "Heston")
+        start, h = equation.direction * clock.t0, equation.direction * clock.h
+        process, rho, mu = cast(_averaged(drift, noise, start, h), price)
+        [inc], h = cast((list(increments.values()), h), price)
         pieces = [piece[1] for piece in noise_of_pieces(paths.HS1, inc)]
-        split = _split(process, noise.rho, v, h, pieces)
+        split = _split(process, rho, v, h, pieces)
 
         def matched(near: Array) -> _VarianceStep:
-            return _match(process, noise.rho, v, abs(h), inc.W[1], near)
+            return _match(process, rho, v, abs(h), inc.W[1], near)
 
         step = process.mended(split, v, h, matched)
-        own_variance = (1 - noise.rho**2) * jnp.maximum(jnp.sign(h) * step.integral, 0)
+        own_variance = (1 - rho**2) * jnp.maximum(jnp.sign(h) * step.integral, 0)
         own = root(own_variance) * standardised(inc.W[0], abs(h))
         own -= jnp.sign(h) * own_variance / 2
         state = checks.require(
@@ -225,5 +262,5 @@ class HestonSplitting(AbstractModelSplitting):
             "The step is too long for this positive `rho` and `sigma`: the price would "
             "have an infinite mean. Use a smaller `dt0`.",
         )
-        price = price * jnp.exp(drift.mu * h + step.exponent + own)
+        price = price * jnp.exp(mu * h + step.exponent + own)
         return Step(pack(y0, price, step.variance + state), None, state)

@@ -144,7 +144,7 @@ def standardised(W: Array, h: Array) -> Array:
     return W / jnp.sqrt(jnp.where(h > 0, h, 1))
 
 
-def is_at_zero(y: Array, sigma: Array, h: ArrayLike) -> Array:
+def is_at_zero(sigma: Array, y: Array, h: ArrayLike) -> Array:
     """Whether some factor is so near zero that it, and any error of a step of length
     `h`, is of order h."""
     return jnp.any(y < 1000 * sigma**2 * h)

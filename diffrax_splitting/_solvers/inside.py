@@ -140,7 +140,7 @@ def compact(start: Start, clock: Clock, y1: Tree) -> tuple[Inside, Any]:
         return parameters > _FEW + rows * _size(table)
 
     heavy = set(filter(is_heavy, equation.drifts + equation.noises))
-    if not heavy:
+    if not heavy or equation.is_ito:  # A model's solver needs the model's own terms.
         return step_to, start
     varying = set(equation.noises) - equation.additive
     varying = varying if heavy & varying else set()

@@ -26,7 +26,8 @@ class AbstractFieldWithEdge(eqx.Module):
     enough to resolve it, and none needs to."""
 
     @abc.abstractmethod
-    def is_at_edge(self, y: Tree, h: Scalar) -> Flag: ...
+    def edge(self, t0: Scalar, t1: Scalar) -> Callable[[Tree, Scalar], Flag]:
+        """`is_at_edge(y, h)` for a solve over this span, as a PyTree of arrays."""
 
 
 class FieldWithFlow(AbstractFieldWithFlow):
