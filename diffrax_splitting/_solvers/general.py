@@ -128,6 +128,9 @@ class ShiftedODE(AbstractPathSplitting, dfx.AbstractAdaptiveSolver):
     drift and 12 diffusion evaluations, and an adaptive one takes 2 and 8 more. The
     paths are `SO1` and `SO2` of Foster, dos Reis and Strange (arXiv:2210.17543).
 
+    With an implicit `drift_solver` and additive noise it is the solver for stiffness that
+    is not linear: one implicit step, whose own error estimate serves.
+
     Args:
         variant: "linear" and "swing" read W, H and the swing; "cubic" reads W, H and K.
             "quadratic" reads W and H. `None` takes "cubic" if the Brownian path has K,

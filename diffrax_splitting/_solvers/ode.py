@@ -34,6 +34,7 @@ class Crossing(NamedTuple):
     y: Tree
     bend: Tree = None
     result: dfx.RESULTS | None = None
+    error: Tree = None  # an implicit solver's own estimate
 
 
 def add(y: Tree, scale: Scalar, dy: Tree) -> Tree:
@@ -49,7 +50,9 @@ def magnitude(error: Tree, *others: Tree) -> Tree:
     others = tuple(x for x in others if x is not None)
     if not others:
         return error
-    return jax.tree.map(lambda *xs: sum(map(abs, xs)).astype(xs[0].dtype), error, *others)
+    return jax.tree.map(
+        lambda *xs: jnp.asarray(sum(map(abs, xs)), xs[0].dtype), error, *others
+    )
 
 
 def cross(method: Method, slope: Slope, y: Tree) -> Crossing:
@@ -94,5 +97,6 @@ def _cross_with_diffrax(solver: dfx.AbstractSolver, slope: Slope, y: Tree) -> Cr
     term = dfx.ODETerm(lambda r, y, args: slope(r, y))
     start, end = jnp.zeros((), precision.dtype), jnp.ones((), precision.dtype)
     state = solver.init(term, start, end, y, None)
-    y, _, _, _, result = solver.step(term, start, end, y, None, state, False)
-    return Crossing(y, None, result)
+    y, error, _, _, result = solver.step(term, start, end, y, None, state, False)
+    is_implicit = isinstance(solver, dfx.AbstractImplicitSolver)
+    return Crossing(y, None, result, error if is_implicit else None)

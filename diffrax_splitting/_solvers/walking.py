@@ -1,7 +1,7 @@
 """The solver that walks a splitting path, on which the named ones are declared."""
 
 from collections.abc import Set
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
@@ -12,8 +12,14 @@ from .._terms.equation import Equation, Increments
 from .._types import Flag, SplittingPath, Tree
 from .base import AbstractSplitting, Orders
 from .engine import Clock, Methods, Step, kink, outcome, walk
+from .implicit import faded_step
 from .ode import RALSTON, RK4, magnitude, subtract
 from .variants import Variants, choose
+
+if TYPE_CHECKING:  # Or pyright takes these for arguments of the constructor.
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 _ANY_ODE = dfx.ODETerm(lambda t, y, args: y)
 
@@ -29,14 +35,20 @@ def _order(solver: dfx.AbstractSolver | None, default: int) -> int:
     return default if solver is None else solver.order(_ANY_ODE) or 1
 
 
+def _can_fade(methods: Methods, equation: Equation) -> bool:
+    kinds = (dfx.AbstractImplicitSolver, dfx.AbstractAdaptiveSolver)
+    is_implicit = all(isinstance(methods.both, kind) for kind in kinds)
+    return is_implicit and equation.additive == set(equation.noises)
+
+
 class AbstractPathSplitting(AbstractSplitting, dfx.AbstractStratonovichSolver):
     """A walk along the path of a `Scheme`, with inner ODE methods of the user's choice.
 
     It gives an error estimate if it is also a `diffrax.AbstractAdaptiveSolver`.
     """
 
-    scheme: eqx.AbstractVar[Scheme]
-    variant: eqx.AbstractVar[str | None]
+    scheme: AbstractVar[Scheme]
+    variant: AbstractVar[str | None]
     drift_solver: dfx.AbstractSolver | None = eqx.field(default=None, kw_only=True)
     noise_solver: dfx.AbstractSolver | None = eqx.field(default=None, kw_only=True)
 
@@ -95,13 +107,16 @@ class AbstractPathSplitting(AbstractSplitting, dfx.AbstractStratonovichSolver):
             noise=self.noise_solver or RK4,
             both=self.drift_solver or RK4,
         )
+        is_adaptive = isinstance(self, dfx.AbstractAdaptiveSolver)
+        is_mixed = outline(path).has_mixed_piece()
+        if is_adaptive and is_mixed and increments and _can_fade(methods, equation):
+            return faded_step(equation, methods, path, increments, clock, y0)
         crossings = walk(equation, methods, path, increments, clock, y0)
-        if not isinstance(self, dfx.AbstractAdaptiveSolver):
+        if not is_adaptive:
             return outcome(crossings, None)
 
         # SO3 matches W and ∫W dt but not ∫W² dt, so it differs by O(h²): the order of
         # the local error itself. Without noise, it is one step against two.
-        is_mixed = outline(path).has_mixed_piece()
         rough = paths.strang if is_mixed and not increments else paths.SO3
         rough = walk(equation, methods, rough, increments, clock, y0)
         error = subtract(crossings[-1].y, rough[-1].y)

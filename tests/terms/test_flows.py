@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 
 import diffrax_splitting as dsp
 
@@ -111,3 +112,46 @@ def test_malformed_flows(untyped):
             ValueError, match=r"flow returned shape .* state of shape \(\)"
         ):
             final(dsp.with_flow(drift, flow), dsp.Strang(), 1.0, args=1.0)
+
+
+@pytest.mark.parametrize("mu", [1e3, 1e5])
+def test_the_stiff_van_der_pol_oscillator(mu):
+    def drift(t, y, args):
+        return jnp.array([y[1], mu * ((1 - y[0] ** 2) * y[1] - y[0])])
+
+    def solve(key):
+        terms = sde(drift, lambda t, y, args: jnp.array([0, 1.0]))
+        finder = dfx.VeryChord(1e-6, 1e-6)
+        solution = dfx.diffeqsolve(
+            terms(dsp.LevyTree(0, 2, None, (), key)),
+            dsp.ShiftedODE(drift_solver=dfx.Kvaerno3(root_finder=finder)),
+            *(0, 2, None, jnp.array([2.0, 0])),
+            stepsize_controller=dsp.DyadicController(0.1, 0.1),
+            max_steps=20_000,
+        )
+        return solution.ys[0, 0]
+
+    # The noise reaches the slow variable only at order 1 / mu.
+    calm = scipy.integrate.solve_ivp(
+        lambda t, y: [y[1], mu * ((1 - y[0] ** 2) * y[1] - y[0])],
+        *((0, 2), [2, 0], "LSODA"),
+        rtol=1e-9,
+        atol=1e-9,
+    )
+    assert_close(jax.lax.map(solve, jax.random.split(KEY, 4)), calm.y[0, -1], 3e-3)
+
+
+def test_fading_shifts_cost_no_order_where_nothing_is_stiff():
+    terms = sde(lambda t, y, args: jnp.sin(y), lambda t, y, args: 1.0)
+    solvers = {
+        "implicit": dsp.ShiftedODE(drift_solver=dfx.Kvaerno4()),
+        "plain": dsp.ShiftedODE(),
+    }
+    study = dsp.convergence_study(
+        *(terms, solvers, 0, 1, 1.0),
+        key=KEY,
+        steps=(32, 128),
+        num_paths=50,
+        reference=dfx.ShARK(),
+    )
+    assert_close(study.errors["implicit"] / study.errors["plain"], 1, 0.1)

@@ -1,0 +1,49 @@
+"""The shifted ODE with an implicit solver, for a stiff drift and additive noise.
+
+A shift throws a stiff component far off its slow manifold, from where the solver's
+iterations fail or find another branch. So where the step is stiff the shifts fade, and
+their noise joins the middle piece, in which the drift holds it.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._brownian.increments import LevyAreaWithSwing
+from .._pieces.outline import noise_of_pieces
+from .._terms.equation import Equation, Increments
+from .._types import Pieces, SplittingPath, Tree
+from .engine import Clock, Methods, Step, outcome, walk
+from .ode import magnitude
+
+
+def _square(tree: Tree) -> Array:
+    return jnp.stack([jnp.vdot(x, x).real for x in jax.tree.leaves(tree)]).sum()
+
+
+def faded_step(
+    equation: Equation,
+    methods: Methods,
+    path: SplittingPath,
+    increments: Increments,
+    clock: Clock,
+    y0: Tree,
+) -> Step:
+    """One step along a path of three pieces, whose middle one has all the time."""
+    middle = {part: noise_of_pieces(path, inc)[1] for part, inc in increments.items()}
+    kick, drift = equation.slope(clock.t0, y0, middle), equation.drift_controls(clock.h)
+    _, response = jax.jvp(lambda y: equation.slope(clock.t0, y, drift), (y0,), (kick,))
+    size = _square(kick)
+    stiffness = _square(response) / jnp.where(size > 0, size, 1)  # (λh)², along the noise
+    kept = 1 / (1 + stiffness)
+
+    def faded(inc: LevyAreaWithSwing) -> Pieces:
+        (_, first), _, (_, last) = path(inc)
+        first, last = kept * first, kept * last
+        return [(0, first), (1, inc.W - first - last), (0, last)]
+
+    crossings = walk(equation, methods, faded, increments, clock, y0)
+    # A stiff component then lacks its own fluctuation, which is about this large.
+    lost = (1 - kept) / 2 / (1 + stiffness) ** (1 / 4)
+    error = magnitude(crossings[1].error, jax.tree.map(lambda x: lost * x, kick))
+    return outcome(crossings, error)
