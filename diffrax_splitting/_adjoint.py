@@ -26,7 +26,7 @@ _MOST_STORED = 64
 def _fixed_steps(controller: Any, t0: Any, t1: Any, dt0: Any) -> tuple[int, int] | None:
     """The fewest and the most steps of a solve, if they are known while tracing."""
     if type(controller) is dfx.StepTo:
-        return (len(controller.ts) - 1,) * 2
+        return len(controller.ts) - 1, len(controller.ts) - 1
     start, end, dt = map(known, (t0, t1, dt0))
     if type(controller) is not dfx.ConstantStepSize:
         return None
@@ -89,8 +89,8 @@ def _prepared(solver: Any, is_recomputed: bool) -> Any:
     if isinstance(solver, dfx.AbstractWrappedSolver):
         inner = _prepared(solver.solver, is_recomputed)
         return eqx.tree_at(lambda x: x.solver, solver, inner)
-    if isinstance(solver, AbstractSplitting) and not is_recomputed:
-        return solver._unfenced()
+    if isinstance(solver, AbstractSplitting):
+        return solver._fenced(is_recomputed)
     return with_bounded_stages(solver)
 
 

@@ -22,7 +22,11 @@ GENERAL = {
     "PathSplitting": dsp.PathSplitting(dsp.paths.HS2),
     "LevyLeapfrog": dsp.LevyLeapfrog(),
 }
-ADDITIVE = {"ShiftedRalston": dsp.ShiftedRalston(), "ShiftedEuler": dsp.ShiftedEuler()}
+ADDITIVE = {
+    "ShiftedRalston": dsp.ShiftedRalston(),
+    "ShiftedEuler": dsp.ShiftedEuler(),
+    "ExponentialSplitting": dsp.ExponentialSplitting(),
+}
 ANY_TERMS = GENERAL | ADDITIVE
 SOLVERS = ANY_TERMS | {
     "SORT": dsp.SORT(),

@@ -41,7 +41,7 @@ class AbstractAdditiveSplitting(
 ):
     """A shift, one ODE step and another shift."""
 
-    methods: eqx.AbstractClassVar[Methods]
+    methods: ClassVar[Methods]
 
     @abc.abstractmethod
     def _path(self, available: Set[str]) -> SplittingPath: ...

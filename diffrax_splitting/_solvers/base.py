@@ -4,7 +4,7 @@ import abc
 import copy
 import operator
 from collections.abc import Callable, Set
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from .._brownian.motion import LevyArea
+from .._display import as_call
 from .._terms import noise
 from .._terms.cliffs import warn_if_off_grid
 from .._terms.equation import Equation, Increments, Terms
@@ -21,6 +22,11 @@ from .engine import Clock, Step
 from .inside import compact, step_to
 from .interpolation import Revisit, Start, interpolate
 from .signals import with_signals
+
+if TYPE_CHECKING:  # Or pyright takes these for arguments of the constructor.
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 
 class Orders(NamedTuple):
@@ -65,9 +71,12 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
     # One term of any kind, because that is all that `BacksolveAdjoint` hands over.
     term_structure: ClassVar = dfx.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., Any]] = staticmethod(interpolate)
-    orders: eqx.AbstractVar[Orders]
+    orders: AbstractVar[Orders]
     interpolation: str = eqx.field(default="path", kw_only=True, static=True)
     _is_fenced: bool = eqx.field(default=True, init=False, repr=False, static=True)
+
+    def __repr__(self) -> str:
+        return as_call(self)
 
     def __check_init__(self) -> None:
         if self.interpolation not in ("path", "linear"):
@@ -146,19 +155,18 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
             result = dfx.RESULTS.successful
         dense_info = {"y0": y0, "y1": y1}
         if self.interpolation == "path":
-            start, clock = (
-                Start(self, terms, y0, args, solver_state, made_jump),
-                Clock(t0, t1),
-            )
+            # The same solver under every adjoint, or the structure of this would change.
+            start = Start(self._fenced(True), terms, y0, args, solver_state, made_jump)
+            clock = Clock(t0, t1)
             dense_info["revisit"] = Revisit(
                 step_to, start, clock, lambda: compact(start, clock, y1)
             )
         return y1, error, dense_info, state, result
 
-    def _unfenced(self) -> "AbstractSplitting":
-        """For an adjoint that never recomputes a step, and so can store its work."""
+    def _fenced(self, is_fenced: bool) -> "AbstractSplitting":
+        """An adjoint that never recomputes a step needs no fence, and can store work."""
         solver = copy.copy(self)
-        object.__setattr__(solver, "_is_fenced", False)
+        object.__setattr__(solver, "_is_fenced", is_fenced)
         return solver
 
     def _equation(

@@ -16,7 +16,7 @@ from .._pieces.outline import noise_of_pieces
 from .._special import phi, root
 from .._terms.equation import Equation, Increments, Part
 from .._terms.linear import LinearDrift
-from .._types import Flag, Tree
+from .._types import Flag, Scalar, Tree
 from .additive import switches
 from .base import AbstractSplitting, Orders, backsolve_error, require_additive
 from .compiler import settled
@@ -33,7 +33,7 @@ def linear_parts(equation: Equation) -> list[Part]:
 
 
 def _stiffness(z: Array) -> Array:
-    """0 for a mode that a step resolves, and smoothly up to 1 for one that it does not."""
+    """From 0 for a mode that a step resolves, smoothly to 1 for one that it does not."""
     x = jnp.clip((z.real - 0.5) / 1.5, 0, 1)
     return x * x * (3 - 2 * x)
 
@@ -43,7 +43,7 @@ def _dot(weights: Sequence, values: Sequence) -> Array:
 
 
 class _Modes(NamedTuple):
-    """One array of the state over a step, whose second stage is at the share `c` of it."""
+    """One array of the state over a step. The second stage is at the share `c`."""
 
     z: Array
     c: Array
@@ -150,7 +150,7 @@ def _modes(equation: Equation, increments: Increments, clock: Clock) -> list[_Mo
     zs = [jnp.zeros((), y.real.dtype) for y in ys]
     for part in linear_parts(equation):
         rates = jax.tree.leaves(part.field.rates_for(equation.y))
-        h = equation.direction * clock.h
+        h = jnp.asarray(equation.direction * clock.h)
         zs = [
             z - rate * h.astype(z.real.dtype) for z, rate in zip(zs, rates, strict=True)
         ]
@@ -165,7 +165,7 @@ def _modes(equation: Equation, increments: Increments, clock: Clock) -> list[_Mo
 
     noises = {part: scaled(inc) for part, inc in increments.items()}
 
-    def products(t: Array) -> list[tuple[Array, ...]]:
+    def products(t: Scalar) -> list[tuple[Array, ...]]:
         trees = [
             equation.slope(t, equation.y, {part: x[i] for part, x in noises.items()})
             for i in range(4)

@@ -73,7 +73,8 @@ class Revisit:
         compact: Callable[[], tuple[Inside, Any]],
     ):
         self._inside, self._start, self._clock = inside, start, clock
-        self._compact, self._stored = compact, None
+        self._compact = compact
+        self._stored: tuple[list, tuple[Program, bool]] | None = None
 
     def __call__(self, clock: Clock, t: Scalar) -> Tree:
         if self._stored is None:
@@ -117,11 +118,14 @@ def _line_for_newton(value: Tree, at_fixed_time: Tree, line: Tree) -> Tree:
 
 
 def _line_for_newton_jvp(primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
+    def is_zero(x: Any) -> bool:
+        return isinstance(x, SymbolicZero)
+
     def filled(x: Any) -> Array:
-        return jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x
+        return jnp.zeros(x.shape, x.dtype) if is_zero(x) else x
 
     (value, _, line), (change, at_fixed_time, _) = primals, tangents
-    in_time = all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(at_fixed_time))
+    in_time = all(map(is_zero, jax.tree.leaves(at_fixed_time)))
     return line if in_time else value, jax.tree.map(filled, change)
 
 
@@ -143,7 +147,7 @@ class PathInterpolation(dfx.AbstractLocalInterpolation):
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         revisit, clock = self.get_revisit(), Clock(*map(jnp.asarray, (self.t0, self.t1)))
-        t = jnp.asarray(t0, clock.t1.dtype)
+        t = jnp.asarray(t0, jnp.result_type(clock.t1))
         if revisit.is_smooth():
             return self._at(revisit, clock, t)
         still = lax.stop_gradient(t)

@@ -23,7 +23,7 @@ NOISES = (
 )
 
 
-def _mix(weights: tuple[float, ...], *trees: Tree) -> Tree:
+def _mix(weights: tuple[float | int, ...], *trees: Tree) -> Tree:
     def total(*leaves: Tree) -> Tree:
         first, *rest = (w * x for w, x in zip(weights, leaves, strict=True))
         return sum(rest, first)
@@ -66,7 +66,7 @@ class LevyLeapfrog(
             return equation.slope(clock.at(stage / 3), y, controls)
 
         # Two chains leap over one another in thirds of the step, and each crosses W.
-        f0, g0 = drift(0, y0), noise(0, y0)
+        f0, g0 = drift(0.0, y0), noise(0, y0)
         g1 = noise(1, _mix((1, 1 / 3, 1), y0, f0, g0))
         g2 = noise(2, _mix((1, 2 / 3, 2), y0, f0, g1))
         odd = _mix((1, 2), g0, g2)

@@ -26,23 +26,23 @@ def _with_area(
     """The coordinates of W and H over the step, and the mean of the space-space Lévy
     area given `count` equal parts of it."""
 
-    def add_part(i: Scalar, totals: tuple[Array, ...]) -> tuple[Array, ...]:
-        W, H, one_sided = totals
-        start, end = (
-            clock.at(jnp.asarray(x, clock.t1.dtype) / count) for x in (i, i + 1)
-        )
+    def add_part(totals: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        i, W, H, one_sided = totals
+        start, end = clock.at(i / count), clock.at((i + 1) / count)
         increments = equation.increments(start, end, reads).values()
         part = Span(
             *(coordinates.flatten([getattr(x, f) for x in increments]) for f in "WHK")
         )
         one_sided += jnp.outer(part.H, part.W - 12 * part.K) + jnp.outer(W, part.W) / 2
         centre = jnp.asarray((2 * i + 1) / count - 1, W.dtype)
-        return W + part.W, H + embed(part, centre, 1 / count).H, one_sided
+        H += embed(part, centre, 1 / count).H
+        return (i + 1, W + part.W, H, one_sided), None
 
     _, zero = product_of(equation, equation.noises, clock.t0)
-    W, H, one_sided = lax.fori_loop(
-        0, count, add_part, (zero, zero, jnp.outer(zero, zero))
-    )
+    # From a plain 0, autodiff would hoist the count out of the solve and store it all.
+    first = lax.stop_gradient(0 * jnp.asarray(clock.t0))
+    totals = (first, zero, zero, jnp.outer(zero, zero))
+    (_, W, H, one_sided), _ = lax.scan(add_part, totals, length=count)
     return W, H, one_sided - one_sided.T
 
 
@@ -114,7 +114,7 @@ class StrangLogODE(AbstractSplitting, dfx.AbstractStratonovichSolver):
             if area is None:
                 return total
 
-            def row(i: Array) -> Tree:
+            def row(i: Array, area: Array = area) -> Tree:
                 unit = (jnp.arange(zero.size) == i).astype(zero.dtype)
                 return along(g, g, y, unit @ area, unit)
 

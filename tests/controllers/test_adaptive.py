@@ -36,7 +36,9 @@ def size(tree):
     return jnp.sqrt(sum(jnp.mean(leaf**2) for leaf in jax.tree.leaves(tree)))
 
 
-@pytest.mark.parametrize("name", [*MAIN, "ShiftedODE"])
+@pytest.mark.parametrize(
+    "name", [*MAIN, "ShiftedODE", "LevyLeapfrog", "ExponentialSplitting"]
+)
 def test_error_order_is_how_the_estimate_scales(name):
     (terms, y0, shape), solver = problem(name), SOLVERS[name]
     y0, hs = jax.tree.map(jnp.asarray, y0), 2.0 ** -np.array([12, 14, 16])

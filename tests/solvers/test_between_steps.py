@@ -152,6 +152,7 @@ def test_times_at_the_ends_of_steps_cost_no_evaluation():
         dfx.RecursiveCheckpointAdjoint(),
         dfx.BacksolveAdjoint(),
         dfx.ForwardMode(),
+        dsp.ScanAdjoint(),
         repeat(dfx.DirectAdjoint()),
     ],
     ids=lambda x: type(x).__name__,

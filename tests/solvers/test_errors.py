@@ -34,7 +34,11 @@ WITH_VARIANTS = (
 def test_a_missing_levy_area(name, path):
     terms, y0, shape = problem(name)
     bm = path(0, 1, 0.25, shape, KEY, dfx.BrownianIncrement)
-    needed = "SpaceTimeTimeLevyArea" if name == "SORT" else "SpaceTimeLevyArea"
+    needed = (
+        "SpaceTimeTimeLevyArea"
+        if name in ("SORT", "ExponentialSplitting")
+        else "SpaceTimeLevyArea"
+    )
     message = f"{name}.*levy_area=BrownianIncrement.*levy_area=diffrax.{needed}"
     with pytest.raises(ValueError, match=message):
         final(terms(bm), SOLVERS[name], y0)

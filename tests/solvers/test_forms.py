@@ -170,6 +170,8 @@ def test_noise_alone():
         (dsp.HighOrderStrang(), True, 4, 3),
         (dsp.ShiftedODE(), False, 4, 12),
         (dsp.Strang(), False, 4, 4),
+        (dsp.LevyLeapfrog(), False, 2, 4),
+        (dsp.ExponentialSplitting(), True, 2, None),
         (dsp.SORT(), None, 2, None),
     ],
 )

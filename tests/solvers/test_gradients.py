@@ -29,6 +29,7 @@ from ..helpers import (
 ADJOINTS = {
     "checkpoint": (dfx.RecursiveCheckpointAdjoint(), jax.jacrev),
     "direct": (dfx.DirectAdjoint(), jax.jacrev),
+    "scan": (dsp.ScanAdjoint(), jax.jacrev),
     "forward": (dfx.ForwardMode(), jax.jacfwd),
 }
 
@@ -73,7 +74,9 @@ def central_differences(f, h=1e-6):
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
-@pytest.mark.parametrize("adjoint", ["checkpoint", "forward", repeat("direct")])
+@pytest.mark.parametrize(
+    "adjoint", ["checkpoint", "forward", repeat("direct"), repeat("scan")]
+)
 @pytest.mark.parametrize("name", SOLVERS)
 def test_gradients_match_finite_differences(name, adjoint, adaptive):
     solver, (adjoint, derivative) = SOLVERS[name], ADJOINTS[adjoint]
@@ -163,7 +166,9 @@ def test_backsolve_with_saved_times_adaptive_steps_and_the_ito_correction():
     assert_close(backsolve, jax.jacfwd(gradient(dfx.ForwardMode()))(POINT), 0.03)
 
 
-@pytest.mark.parametrize("name", ["SORT", "CIRSplitting", "HestonSplitting"])
+@pytest.mark.parametrize(
+    "name", ["SORT", "ExponentialSplitting", "CIRSplitting", "HestonSplitting"]
+)
 def test_backsolve_is_refused_for_special_terms(name):
     def f(p):
         terms, y0, args = parametrised(name, p, Wave.of_shape(problem(name)[2]))
@@ -171,6 +176,6 @@ def test_backsolve_is_refused_for_special_terms(name):
         return loss(final(terms, SOLVERS[name], y0, args=args, adjoint=adjoint))
 
     # Diffrax itself refuses an Itô solver.
-    message = "RecursiveCheckpointAdjoint" if name == "SORT" else "Itô"
+    message = "RecursiveCheckpointAdjoint" if name in ("SORT", *ADDITIVE) else "Itô"
     with pytest.raises((ValueError, NotImplementedError), match=f"{name}.*{message}"):
         jax.grad(f)(POINT)
