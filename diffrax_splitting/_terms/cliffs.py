@@ -8,7 +8,7 @@ from typing import Any
 import diffrax as dfx
 import jax.numpy as jnp
 
-from .._brownian.motion import AbstractLevyPath, LevyGrid, LevyTree
+from .._brownian.motion import AbstractLevyPath, LevyTree
 from .._checks import is_traced
 from .._types import Scalar
 from .controls import paths_in
@@ -31,14 +31,16 @@ def _known_paths(terms: Any) -> Iterator[tuple[AbstractLevyPath, float]]:
     if not isinstance(terms, dfx.AbstractTerm) or adjoint_depth(terms):
         return
     for term, direction in unwrap(terms):
-        sign = known(direction)
-        for path in [] if sign is None else paths_in(term):
+        if (sign := known(direction)) is None:
+            return
+        for path in paths_in(term):
             # A tree with a tolerance is meant for any steps, and stops early.
-            is_ours = (
-                isinstance(path, LevyGrid | LevyTree)
-                and getattr(path, "tol", None) is None
-            )
-            if is_ours and not is_traced(path._layout()):
+            is_exact = getattr(path, "tol", None) is None
+            if (
+                isinstance(path, AbstractLevyPath)
+                and is_exact
+                and not is_traced(path._layout())
+            ):
                 yield path, float(sign)
 
 

@@ -38,9 +38,9 @@ class LinearDrift(eqx.Module):
             return jax.tree.map(fit, jax.tree.broadcast(self.rates, y), y)
         except ValueError:
             raise ValueError(
-                f"`rates` must be a scalar, or have the state's shape, {checks.shapes(y)}; "
-                f"got shape {checks.shapes(self.rates)}. For a symmetric matrix, solve in "
-                "the basis that `jnp.linalg.eigh` gives."
+                "`rates` must be a scalar, or have the state's shape, "
+                f"{checks.shapes(y)}; got shape {checks.shapes(self.rates)}. For a "
+                "symmetric matrix, solve in the basis that `jnp.linalg.eigh` gives."
             ) from None
 
 
