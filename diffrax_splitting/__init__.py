@@ -1,6 +1,6 @@
 """High order splitting methods for SDEs, and fast Brownian paths, for Diffrax."""
 
-from . import paths
+from . import _display, paths
 from ._adjoint import ScanAdjoint
 from ._advice import choose_solver
 from ._brownian.increments import LevyAreaWithSwing
@@ -35,7 +35,7 @@ from ._terms.fields import with_flow
 from ._terms.ito import to_stratonovich
 from ._terms.linear import linear_drift
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CIR",
@@ -80,3 +80,5 @@ __all__ = [
 ]
 
 _citation.register()
+for _public in filter(callable, map(globals().get, __all__)):
+    _display.plain_signature(_public)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks as checks
+from .._display import as_call
 from .._types import Scalar, Tree
 from . import coordinates, given
 from .descent import COORDINATE_BITS, Source
@@ -101,6 +102,10 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
     seed: eqx.AbstractVar[tuple[Array, Array]]
     given: eqx.AbstractVar[Span | None]  # coordinates of each cell, if not drawn
 
+    def __repr__(self) -> str:
+        given = {} if self.given is None else {"given": f"<{len(self.given.W)} cells>"}
+        return as_call(self, **given)
+
     @abc.abstractmethod
     def _cells(self) -> tuple[Scalar | None, Scalar | None]:
         """The width of a cell (`None` if there is just one), and the tolerance."""
@@ -160,7 +165,7 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
         _, eps = _time_precision(t0, width, other_t0, other_width)
         slack = 4 * eps * (abs(t0) + width)
         same_cells = (abs(t0 - other_t0) <= slack) & (abs(width - other_width) <= slack)
-        return same_cells & jnp.all(jnp.stack(self.seed) == jnp.stack(other.seed))
+        return jnp.all(jnp.stack(self.seed) == jnp.stack(other.seed)) & same_cells
 
     def _increment(
         self, t0: Scalar, t1: Scalar, fields: str

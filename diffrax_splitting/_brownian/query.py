@@ -120,12 +120,8 @@ def answer(request: Request, query: Query) -> list[Array]:
     """W, H and K over their standard deviations on a cell, and then the swing."""
     times = (query.row, query.s, query.t, query.tol)
     shape = jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves(times)))
-    query = Query(
-        query.source,
-        *jax.tree.map(lambda x: jnp.broadcast_to(x, shape), times),
-        query.given_lean,
-    )
-    _, row, s, t, *_ = query
+    row, s, t, tol = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), times)
+    query = query._replace(row=row, s=s, t=t, tol=tol)
     cell, is_cell = (
         find_cell(row, s, t, request.eps) if request.many_cells else (s, False)
     )

@@ -39,7 +39,7 @@ class ConvergenceStudy:
     standard_errors: dict[str, np.ndarray]
     orders: dict[str, float]
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         width = max(len("steps"), *map(len, self.errors))
         lines = ["steps".ljust(width) + "".join(f"{n:>16}" for n in self.steps)]
         lines[0] += "  order"

@@ -197,9 +197,8 @@ def _empty(like: Moments) -> Moments:
     def full(tree: Tree, value: float) -> Tree:
         return jax.tree.map(lambda x: np.full(x.shape, value, x.dtype), tree)
 
-    return Moments(
-        *full(like[:-2], 0.0), full(like.low, np.inf), full(like.high, -np.inf)
-    )
+    zeros = full(like, 0.0)
+    return zeros._replace(low=full(like.low, np.inf), high=full(like.high, -np.inf))
 
 
 def _each_key(function: Callable, key: Array) -> Callable:

@@ -52,7 +52,7 @@ class MultilevelEstimate:
     level_variances: np.ndarray
     level_costs: np.ndarray
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         status = "converged" if self.converged else "NOT converged"
         columns = (
             self.steps,

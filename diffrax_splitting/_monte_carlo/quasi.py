@@ -103,7 +103,7 @@ def quasi_monte_carlo(
     drop_nonfinite: bool = False,
     devices: Sequence[Any] | None = None,
 ) -> Estimate:
-    """Estimates the mean of a payoff from scrambled Sobol points, with its standard error.
+    """Estimates the mean of a payoff, and its error, from scrambled Sobol points.
 
     The points give the W, H and K of the whole span, then of its halves, and so on down
     to the steps. Beyond 480 numbers, and within a step, the noise is pseudo-random. For

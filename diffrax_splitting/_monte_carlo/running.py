@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import _checks as checks
+from .._display import as_call, shown
 from .._optional import import_optional
 from .._types import Flag, Scalar, Tree
 from .moments import MAX_PATHS, Draw, Moments, Plan, extend, no_moments
@@ -21,7 +22,7 @@ _PROGRESS_UPDATES = 200
 
 
 class Estimate(eqx.Module):
-    """What `monte_carlo` and `quasi_monte_carlo` return.
+    """What `monte_carlo` and `quasi_monte_carlo` return. It prints as mean ± error.
 
     Attributes:
         mean: The mean of the samples, with the structure of one sample.
@@ -34,6 +35,19 @@ class Estimate(eqx.Module):
     standard_error: Tree
     num_paths: Array
     num_nonfinite: Array
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self) or not eqx.is_array(self.num_paths):
+            return as_call(self)
+        title = f"Estimate from {shown(self.num_paths)} paths"
+        if np.any(self.num_nonfinite):
+            title += f", {shown(self.num_nonfinite)} of them not finite"
+        means, errors = jax.tree.leaves_with_path(self.mean), self.standard_error
+        rows = [
+            f"{jax.tree_util.keystr(place)} {shown(mean)} ± {shown(error, digits=2)}".strip()
+            for (place, mean), error in zip(means, jax.tree.leaves(errors), strict=True)
+        ]
+        return (" " if len(rows) == 1 else "\n  ").join([f"{title}:", *rows])
 
 
 class Summary(NamedTuple):
@@ -82,7 +96,7 @@ def _is_done(summarise: Summarise, target_error: Array, moments: Moments) -> Arr
         varied = jnp.stack(
             [jnp.any(x > 0) for x in jax.tree.leaves(summary.spread)]
         ).any()
-        return summary.may_stop & varied & (summary.worst_error() <= target_error)
+        return varied & summary.may_stop & (summary.worst_error() <= target_error)
 
     return jax.lax.cond(jnp.all(moments.kept > 1), meets, lambda: jnp.array(False))
 

@@ -88,8 +88,8 @@ def noise_of_pieces(path: SplittingPath, inc: LevyAreaWithSwing) -> list[Tree]:
 
     def of_leaf(dt: Array, W: Array, H: Array, K: Array, n: Array) -> list[Array]:
         if jnp.iscomplexobj(W):
-            parts = map(coordinates.flatten, (W, H, K))
-            pieces = of_leaf(dt, *parts, coordinates.flatten(n, signs=True))
+            w, h, k = map(coordinates.flatten, (W, H, K))
+            pieces = of_leaf(dt, w, h, k, coordinates.flatten(n, signs=True))
             return [coordinates.unflatten(W, piece) for piece in pieces]
 
         def of_coordinate(*fields: Array) -> list[Array]:
