@@ -3,15 +3,17 @@
 import codecs
 import csv
 import io
-import math
 import re
+import shlex
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 _LABEL_NAMES = ("y", "label", "target", "class")
-Rows = list[tuple[int, list[str]]]  # Each with its line number.
+_NUMBER = r"[+−-]?[\d.,]+(?:[eE][+-]?\d+)?"
 
 
 class BadTable(ValueError):
@@ -24,121 +26,115 @@ class Table(NamedTuple):
     labels: np.ndarray  # ±1
 
 
-def _text(path: Path) -> str:
+def _cells(path: Path) -> tuple[pd.DataFrame, str]:
+    """The cells that are not in a blank row or column, by line, and the delimiter."""
     try:
         data = path.read_bytes()
     except OSError as error:
         raise BadTable(f"cannot open it: {error.strerror}.") from None
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace")
-    if b"\0" in data:
+    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if b"\0" in data and not is_wide:
         raise BadTable("it is not plain text. Save it as CSV in UTF-8.")
     # In a legacy code page, only the names of columns can come out wrong.
-    return data.decode("utf-8-sig", errors="replace")
-
-
-def _rows(text: str) -> tuple[Rows, str]:
-    """The rows that are not blank, and the delimiter."""
-    filled = [line for line in text.splitlines() if line.strip(" \t,;|\x1a")]
-    if len(filled) < 2:
-        raise BadTable("it has fewer than two rows.")
-    # Commas come last, since they may be decimal marks.
-    delimiter = next((mark for mark in ";\t|" if mark in filled[-1].strip()), ",")
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter)
+    text = data.decode("utf-16" if is_wide else "utf-8-sig", "replace").rstrip("\x1a")
+    # Excel may name the delimiter. Otherwise commas come last, as possible decimal marks.
+    named = re.match(r'"?sep=(.)"?', text, re.IGNORECASE)
+    last = text.strip(" \t\r\n,;|").rpartition("\n")[2]
+    delimiter = named[1] if named else next((x for x in ";\t|" if x in last), ",")
+    body = io.StringIO(text[named.end() if named else 0 :], newline=None)
+    reader = csv.reader(body, delimiter=delimiter)
     try:
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        rows = dict((reader.line_num, [x.strip() or None for x in row]) for row in reader)
     except csv.Error as error:
         raise BadTable(f"line {reader.line_num} is not valid CSV: {error}.") from None
-    rows = [(line, row) for line, row in rows if any(row)]
-    width = len(rows[0][1])
-    for line, row in rows:
-        if len(row) != width:
+    # Rows may differ in length, which `pd.read_csv` would refuse or shift.
+    cells = pd.DataFrame([dict(enumerate(x)) for x in rows.values()], list(rows))
+    cells = cells.dropna(how="all")
+    if len(cells) < 2:
+        raise BadTable("it has fewer than two rows.")
+    return cells.dropna(how="all", axis=1).fillna("").astype(str), delimiter
+
+
+def _named(cells: pd.DataFrame) -> pd.DataFrame:
+    """The rows of data under their names, without any title."""
+    widths = (cells != "").cumsum(axis=1).to_numpy().argmax(axis=1) + 1
+    width = np.sort(widths[1:])[(len(widths) - 1) // 2]
+    numeric = cells.apply(lambda column: column.str.fullmatch(_NUMBER)).to_numpy()
+    top = 0
+    while top + 2 < len(cells) and widths[top] != width and not numeric[top, 0]:
+        if widths[top] > 1 and numeric[top + 1, 0]:
+            break  # A header, whose last name is missing or has no data.
+        top += 1
+    width = max(width, widths[top])
+    for i in np.flatnonzero(widths[top:] > width)[:1] + top:
+        raise BadTable(
+            f"line {cells.index[i]} has {widths[i]} cells, but the table has {width} "
+            "columns. Remove notes, and quote any cell that holds the delimiter."
+        )
+    cells, numeric = cells.iloc[top:, :width], numeric[top, :width]
+    if width < 2:
+        raise BadTable("it has one column. Separate cells by commas, semicolons or tabs.")
+    if numeric.all():
+        return cells.set_axis([f"column {i + 1}" for i in range(width)], axis=1)
+    if numeric.any() and not cells.iloc[0].str.lower().isin(_LABEL_NAMES).any():
+        raise BadTable(
+            f"line {cells.index[0]} holds both names and numbers, so it may be a header "
+            "or data. Mend its cells, or if it is a header, call the label's column y."
+        )
+    return cells.iloc[1:].set_axis(list(cells.iloc[0]), axis=1)
+
+
+def _numbers(cells: pd.DataFrame, delimiter: str, mark: str | None) -> np.ndarray:
+    flat = pd.Series(cells.to_numpy().ravel(), cells.index.repeat(cells.shape[1]), str)
+    if mark is None:
+        mark = "," if flat.str.fullmatch(r"[+−-]?[\d.]*,[\d,eE+-]+").any() else "."
+        marked = flat[flat.str.contains(mark, regex=False)]
+        is_grouped = marked.str.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+        if len(marked) and (mark == ",") != (delimiter == ";") and is_grouped.all():
             raise BadTable(
-                f"line {line} has {len(row)} cells, but line {rows[0][0]} has {width}. "
-                "Remove titles and notes, and give every row the same columns."
+                f"{marked.iloc[0]!r} on line {marked.index[0]} may have a decimal mark "
+                "or a thousands separator. Name the decimal mark with --decimal."
             )
-    used = [i for i in range(width) if any(row[i] for _, row in rows)]
-    return [(line, [row[i] for i in used]) for line, row in rows], delimiter
-
-
-def _decimal_mark(rows: Rows, delimiter: str) -> str:
-    cells = [(line, cell) for line, row in rows for cell in row]
-    mark = "," if any("," in cell for _, cell in cells) else "."
-    marked = [(line, cell) for line, cell in cells if mark in cell]
-    usual = "," if delimiter == ";" else "."
-    grouped = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-    if marked and mark != usual and all(grouped.fullmatch(cell) for _, cell in marked):
-        line, cell = marked[0]
-        raise BadTable(
-            f"{cell!r} on line {line} may have a decimal mark or a thousands separator. "
-            "Name the decimal mark with --decimal, and save without separators."
-        )
-    return mark
-
-
-def _number(cell: str, mark: str) -> float:
-    """NaN if `cell` is no number."""
-    other = "." if mark == "," else ","
-    try:
-        return (
-            math.nan
-            if other in cell
-            else float(cell.replace(mark, ".").replace("−", "-"))
-        )
-    except ValueError:
-        return math.nan
-
-
-def _header(rows: Rows) -> tuple[list[str], Rows]:
-    """The names of the columns, and the rows of data."""
-    line, first = rows[0]
-    numeric = [re.fullmatch(r"[+−-]?[\d.,]+([eE][+-]?\d+)?", cell) for cell in first]
-    if all(numeric):
-        return [f"column {i + 1}" for i in range(len(first))], rows
-    if any(numeric) and not any(cell.lower() in _LABEL_NAMES for cell in first):
-        raise BadTable(
-            f"line {line} holds both names and numbers, so it may be a header or data. "
-            "Mend its cells, or if it is a header, call the label's column y."
-        )
-    return first, rows[1:]
-
-
-def _label_column(names: list[str], label: str | None) -> int:
-    if label is None:
-        return next((i for i, x in enumerate(names) if x.lower() in _LABEL_NAMES), 0)
-    if label not in names:
-        raise BadTable(f"no column is called {label!r}. It has {', '.join(names)}.")
-    return names.index(label)
-
-
-def read(path: Path, label: str | None = None, decimal: str | None = None) -> Table:
-    """Labels are in the column `label`, else one with a usual name, else the first."""
-    rows, delimiter = _rows(_text(path))
-    names, rows = _header(rows)
-    if len(names) < 2:
-        raise BadTable(
-            "it has one column; expected a label and features, separated by commas, "
-            "semicolons or tabs."
-        )
-    mark = decimal or _decimal_mark(rows, delimiter)
-    values = np.array([[_number(cell, mark) for cell in row] for _, row in rows])
+    plain = flat.str.translate(str.maketrans(",.−", ".,-" if mark == "," else ",.-"))
+    values = pd.to_numeric(plain, errors="coerce").to_numpy(float).reshape(cells.shape)
     for i, j in np.argwhere(~np.isfinite(values))[:1]:
-        line, row = rows[i]
+        name, cell = cells.columns[j], cells.iloc[i, j]
+        if np.isnan(values[:, j]).all():
+            raise BadTable(
+                f"the column {name!r} holds text, such as {cell!r}. Code it as numbers, "
+                f"or leave it out with --ignore {shlex.quote(name)}."
+            )
         raise BadTable(
-            f"line {line} has {row[j]!r} in {names[j]!r}; expected a finite number with "
-            f"the decimal mark {mark!r}. Mend the cell, or remove its row or column."
+            f"line {cells.index[i]} has {cell!r} in {name!r}; expected a finite number "
+            f"with the decimal mark {mark!r}. Mend the cell, or remove its row."
         )
-    column = _label_column(names, label)
-    labels = values[:, column]
+    return values
+
+
+def read(
+    path: Path,
+    label: str | None = None,
+    decimal: str | None = None,
+    ignore: Sequence[str] = (),
+) -> Table:
+    """Labels are in the column `label`, else one with a usual name, else the first."""
+    cells, delimiter = _cells(path)
+    cells = _named(cells)
+    for name in {*ignore, label} - {None, *cells.columns}:
+        raise BadTable(
+            f"no column is called {name!r}. It has {', '.join(cells.columns)}."
+        )
+    cells = cells.drop(columns=[name for name in ignore if name != label])
+    names, values = list(cells.columns), _numbers(cells, delimiter, decimal)
+    usual = (x for x in names if x.lower() in _LABEL_NAMES)
+    column = names.index(label or next(usual, names[0]))
+    name, labels = names.pop(column), values[:, column]
     if set(labels) not in ({0, 1}, {-1, 1}):
         found = ", ".join(f"{x:g}" for x in np.unique(labels)[:5])
         raise BadTable(
-            f"the labels in {names[column]!r} must be 0 and 1, or -1 and 1; found "
-            f"{found}. Name the right column with --label."
+            f"the labels in {name!r} must be 0 and 1, or -1 and 1; found {found}. Name "
+            "the right column with --label."
         )
-    others = [i for i in range(len(names)) if i != column]
-    if "" in (names[i] for i in others):
-        raise BadTable("a column has no name. If it holds row numbers, remove it.")
-    return Table(
-        [names[i] for i in others], values[:, others], np.where(labels > 0, 1, -1)
-    )
+    if "" in names:
+        raise BadTable("a column has no name. If it holds row numbers, pass --ignore ''.")
+    return Table(names, np.delete(values, column, axis=1), np.where(labels > 0, 1, -1))

@@ -101,6 +101,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("csv", nargs="?", type=Path, help="a table of your own")
     parser.add_argument("--label", help="the label's column (default: y, or the first)")
     parser.add_argument("--decimal", choices=[".", ","], help="the file's decimal mark")
+    parser.add_argument("--ignore", action="append", default=[], help="a column to omit")
     parser.add_argument("--chains", type=int, default=32)
     parser.add_argument("--duration", type=float, default=400, help="time per chain")
     options = parser.parse_args(argv)
@@ -110,7 +111,9 @@ def main(argv: list[str] | None = None) -> None:
         if options.csv is None:
             table = default_table()
         else:
-            table = labelled_csv.read(options.csv, options.label, options.decimal)
+            table = labelled_csv.read(
+                options.csv, options.label, options.decimal, options.ignore
+            )
     except labelled_csv.BadTable as error:
         sys.exit(f"Cannot read {options.csv}: {error}")
     names, rows = design(table)
