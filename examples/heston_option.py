@@ -1,4 +1,4 @@
-"""Prices a call under Heston, with Greeks from `jax.grad`, beside the exact values."""
+"""Prices a call and an Asian call under Heston by quasi-Monte Carlo, with Greeks."""
 
 import diffrax as dfx
 import jax
@@ -21,21 +21,23 @@ MARKET = {
 STEPS_A_YEAR = 8
 
 
-def discounted_call(m: dict, strike: float, maturity: float, key: Array) -> Array:
-    dt = 1 / STEPS_A_YEAR
-    bm = dsp.LevyGrid(0.0, maturity, dt, (2,), key)
+def discounted_calls(
+    m: dict, strike: float, maturity: float, bm: dsp.LevyGrid, dt: Array, asian: bool
+) -> Array:
+    """A call on the last price, and if `asian`, one on the mean over the steps' ends."""
     model = dsp.Heston(m["kappa"], m["theta"], m["sigma"], m["rho"], m["rate"])
-    solution = dfx.diffeqsolve(
+    prices, _ = dfx.diffeqsolve(
         model.terms(bm),
         dsp.HestonSplitting(),
         0.0,
         maturity,
         dt,
         (m["spot"], m["variance"]),
-        max_steps=int(maturity * STEPS_A_YEAR) + 1,
-    )
-    prices, _ = solution.ys
-    return jnp.exp(-m["rate"] * maturity) * jnp.maximum(prices[-1] - strike, 0)
+        saveat=dfx.SaveAt(steps=True) if asian else dfx.SaveAt(t1=True),
+        max_steps=int(maturity * STEPS_A_YEAR),
+    ).ys
+    underlying = jnp.stack([prices[-1], prices.mean()]) if asian else prices[-1]
+    return jnp.exp(-m["rate"] * maturity) * jnp.maximum(underlying - strike, 0)
 
 
 def exact_call(m: dict, strike: float, maturity: float) -> Array:
@@ -54,20 +56,30 @@ def exact_call(m: dict, strike: float, maturity: float) -> Array:
     return m["spot"] - jnp.sqrt(m["spot"] * discounted) / jnp.pi * integral
 
 
-def main(num_paths: int = 1_000_000) -> None:
-    def price_and_greeks(key: Array) -> tuple[Array, dict]:
-        return jax.value_and_grad(discounted_call)(MARKET, 100.0, 1.0, key)
+def main(num_paths: int = 2**18) -> None:
+    def payoff(bm: dsp.LevyGrid, dt: Array) -> list[tuple[Array, dict]]:
+        calls, pull_back = jax.vjp(
+            lambda m: discounted_calls(m, 100.0, 1.0, bm, dt, asian=True), MARKET
+        )
+        [greeks] = jax.vmap(pull_back)(jnp.eye(2))
+        return [(calls[i], {x: greeks[x][i] for x in MARKET}) for i in range(2)]
 
-    estimate = dsp.monte_carlo(price_and_greeks, jr.key(0), num_paths, progress=True)
-    exact = jax.value_and_grad(exact_call)(MARKET, 100.0, 1.0)
-    columns = [
-        {"price": price} | {f"d/d {name}": greeks[name] for name in MARKET}
-        for price, greeks in (estimate.mean, estimate.standard_error, exact)
-    ]
-    print(f"{'':13} {'estimate':>9} {'error':>8} {'exact':>9}")
-    for name in columns[0]:
-        mean, error, truth = (column[name] for column in columns)
-        print(f"{name:13} {mean:9.4f} {error:8.4f} {truth:9.4f}")
+    grid = {"t0": 0.0, "t1": 1.0, "dt": 1 / STEPS_A_YEAR, "shape": (2,)}
+    estimate = dsp.quasi_monte_carlo(payoff, jr.key(0), num_paths, progress=True, **grid)
+    (call, asian), (call_error, asian_error) = estimate.mean, estimate.standard_error
+    columns = {
+        "call": call,
+        "±": call_error,
+        "exact": jax.value_and_grad(exact_call)(MARKET, 100.0, 1.0),
+        "Asian": asian,
+        "± ": asian_error,
+    }
+    print(" " * 13 + "".join(f"{title:>10}" for title in columns))
+    print(f"{'price':13}" + "".join(f"{price:10.4f}" for price, _ in columns.values()))
+    for name in MARKET:
+        row = "".join(f"{greeks[name]:10.4f}" for _, greeks in columns.values())
+        print(f"{'d/d ' + name:13}{row}")
+    print(f"± is one standard error. It leaves out the bias of {STEPS_A_YEAR} steps.")
 
 
 if __name__ == "__main__":

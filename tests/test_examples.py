@@ -5,11 +5,14 @@ import numpy as np
 import pytest
 import scipy.special
 
+import allen_cahn
+import barrier_option
 import calibrate_cir
 import cir
 import funnel
 import heston_option
 import labelled_csv
+import latent_sde
 import logistic_regression
 import neural_sde
 
@@ -47,11 +50,12 @@ def test_calibration_recovers_the_parameters(float32):
 
 
 def test_the_heston_price_and_greeks_match_the_closed_form(capsys):
-    heston_option.main(num_paths=100_000)
+    heston_option.main(num_paths=2**15)
     output = capsys.readouterr().out
-    assert numbers_after("price", output)[2] == 9.1933
+    call, _, exact, asian, _ = numbers_after("price", output)
+    assert exact == 9.1933 and 0.5 < asian / call < 0.7  # about 1 / √3
     for name in ["price", *(f"d/d {name}" for name in heston_option.MARKET)]:
-        mean, error, exact = numbers_after(name, output)
+        mean, error, exact, *_ = numbers_after(name, output)
         assert abs(mean - exact) < 4.5 * error
 
 
@@ -91,6 +95,31 @@ def test_the_default_data_is_classified_well():
     assert np.mean(rows @ draws.mean(axis=(0, 1)) > 0) > 0.97
 
 
+def test_the_barrier_option_matches_the_closed_form(capsys):
+    barrier_option.main(num_paths=4000)
+    output = capsys.readouterr().out
+    assert numbers_after("exact", output) == [5.4768]
+    price, error, _ = numbers_after("boundary rule", output)
+    assert abs(price - 5.4768) < 4.5 * error
+
+
+def test_the_allen_cahn_field_separates_and_coarsens(float32):
+    fields = allen_cahn.main(size=64)
+    walls = [np.mean(np.diff(np.sign(u)) != 0) for u in fields]
+    assert walls == sorted(walls, reverse=True) and np.median(abs(fields[-1])) > 0.9
+
+
+def test_the_latent_sde_beats_the_seasons(float32):
+    errors = latent_sde.main(iterations=200)
+    assert errors["latent SDE"] < errors["monthly means"]
+
+
+def test_a_column_of_text_can_be_left_out(tmp_path):
+    (tmp_path / "table.csv").write_text('y,town,a\n1,"Bath, UK",2.5\n0,Ely,3\n')
+    table = labelled_csv.read(tmp_path / "table.csv", ignore=["town"])
+    assert (table.names, table.features.tolist()) == (["a"], [[2.5], [3]])
+
+
 PLAIN = "y,size,âge\n1,1.5,30\n0,-2.25,41\n1,1e3,7\n"
 
 
@@ -105,6 +134,10 @@ PLAIN = "y,size,âge\n1,1.5,30\n0,-2.25,41\n1,1e3,7\n"
         PLAIN.replace("\n", "\r\n\r\n,,\r\n").encode(),
         PLAIN.replace("\n0,", "\n-1,").replace("\n1,", "\n+1,").encode(),
         PLAIN.replace(",", " , ").encode(),
+        f"My data\n\n{PLAIN}".encode(),
+        f"Loans, 2024\nSource: the bank,,\n{PLAIN}".encode(),
+        ("sep=;\r\n" + PLAIN.replace(",", ";").replace(".", ",")).encode(),
+        ("sep=:\nMy data\n" + PLAIN.replace(",", ":")).encode(),
         PLAIN.partition("\n")[2].encode(),
         b'a,b,Label\n"1,5",30,1\n"-2,25",41,0\n1000,7,1\n',
     ],
@@ -122,7 +155,8 @@ def test_files_as_people_save_them(tmp_path, data):
         (None, "cannot open it"),
         ("", "fewer than two rows"),
         ("PK\0\0", "not plain text"),
-        ("My data\ny,a\n1,2\n0,3\n", "line 2 has 2 cells, but line 1 has 1"),
+        ("y,a\n1,2,5\n0,3\n1,4\n", "line 2 has 3 cells, but the table has 2"),
+        ("y,town,a\n1,Bath,2\n0,Ely,3\n", "'town' holds text.*--ignore town"),
         ("y,a\n1,2\n0,\n", "line 3 has '' in 'a'"),
         ("y,a\n1,2\n0,NA\n", "line 3 has 'NA' in 'a'"),
         ("1,NA\n0,3\n1,4\n", "line 1 holds both names and numbers"),
