@@ -29,7 +29,8 @@ def checked(name: str, values: Any, W: Tree | None = None) -> Tree:
     if not leaves or not all(eqx.is_array(x) and x.ndim and len(x) for x in leaves):
         raise TypeError(
             f"`{name}` must be an array, or a PyTree of arrays, with one cell or more on "
-            f"its first axis; got {eqx.tree_pformat(values)}. Give a list to `jnp.array`."
+            f"its first axis; got {eqx.tree_pformat(values)}. Turn a list into one with "
+            "`jnp.asarray`."
         )
     if not all(jnp.issubdtype(x.dtype, jnp.inexact) for x in leaves):
         raise TypeError(

@@ -44,7 +44,7 @@ class Estimate(eqx.Module):
             title += f", {shown(self.num_nonfinite)} of them not finite"
         means, errors = jax.tree.leaves_with_path(self.mean), self.standard_error
         rows = [
-            f"{jax.tree_util.keystr(place)} {shown(mean)} ± {shown(error, digits=2)}".strip()
+            f"{jax.tree_util.keystr(place)} {shown(mean)} ± {shown(error, 2)}".strip()
             for (place, mean), error in zip(means, jax.tree.leaves(errors), strict=True)
         ]
         return (" " if len(rows) == 1 else "\n  ").join([f"{title}:", *rows])

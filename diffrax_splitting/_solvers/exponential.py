@@ -125,10 +125,8 @@ class ExponentialSplitting(
         state: None,
         made_jump: Flag,
     ) -> Step:
-        modes, controls = (
-            _modes(equation, increments, clock),
-            equation.drift_controls(clock.h),
-        )
+        modes = _modes(equation, increments, clock, y0)
+        controls = equation.drift_controls(clock.h)
         for part in linear_parts(equation):
             del controls[part]
 
@@ -145,11 +143,13 @@ class ExponentialSplitting(
         return Step(settled(each(_Modes.last, first, bend), clock.t0), error)
 
 
-def _modes(equation: Equation, increments: Increments, clock: Clock) -> list[_Modes]:
-    ys = jax.tree.leaves(equation.y)
-    zs = [jnp.zeros((), y.real.dtype) for y in ys]
+def _modes(
+    equation: Equation, increments: Increments, clock: Clock, y: Tree
+) -> list[_Modes]:
+    ys = jax.tree.leaves(y)
+    zs = [jnp.zeros((), x.real.dtype) for x in ys]
     for part in linear_parts(equation):
-        rates = jax.tree.leaves(part.field.rates_for(equation.y))
+        rates = jax.tree.leaves(part.field.rates_for(y))
         h = jnp.asarray(equation.direction * clock.h)
         zs = [
             z - rate * h.astype(z.real.dtype) for z, rate in zip(zs, rates, strict=True)
@@ -167,7 +167,7 @@ def _modes(equation: Equation, increments: Increments, clock: Clock) -> list[_Mo
 
     def products(t: Scalar) -> list[tuple[Array, ...]]:
         trees = [
-            equation.slope(t, equation.y, {part: x[i] for part, x in noises.items()})
+            equation.slope(t, y, {part: x[i] for part, x in noises.items()})
             for i in range(4)
         ]
         return list(zip(*map(jax.tree.leaves, trees), strict=True))

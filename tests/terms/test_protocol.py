@@ -202,7 +202,9 @@ def test_a_control_term_with_its_own_product(name):
     bm, y0 = dsp.LevyGrid(0, 1, 1 / 256, (3,), KEY), jnp.arange(1.0, 4)
     terms = dsp.to_stratonovich(Elementwise(lambda t, y, args: y / 2, bm))
     expected = y0 * jnp.exp(bm.evaluate(0, 1) / 2 - 1 / 8)
-    assert_close(final(terms, GENERAL[name], y0, 1 / 256), expected, 1e-5)
+    # The splittings are exact here but for their ODE steps. The leapfrog has order 1.
+    dt = 2.0**-15 if name == "LevyLeapfrog" else 1 / 256
+    assert_close(final(terms, GENERAL[name], y0, dt, max_steps=None), expected, 1e-5)
 
 
 @pytest.mark.parametrize("name", SOLVERS)
