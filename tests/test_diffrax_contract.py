@@ -9,7 +9,13 @@ import jax.numpy as jnp
 import pytest
 
 from diffrax_splitting._terms.controls import hides_noise
-from diffrax_splitting._terms.seam import adjoint_depth, unwrap
+from diffrax_splitting._terms.seam import (
+    adjoint_depth,
+    first_step,
+    run_loop,
+    steps_taken,
+    unwrap,
+)
 
 pytestmark = pytest.mark.quick
 
@@ -60,3 +66,32 @@ def test_a_query_of_diffraxs_paths_is_recognised_inside_a_closure():
     assert hides_noise(hidden(dfx.VirtualBrownianTree(0, 1, 0.1, (), key)))
     assert hides_noise(hidden(dfx.UnsafeBrownianPath((), key)))
     assert not hides_noise(hidden(dfx.LinearInterpolation(ts, ts)))
+
+
+def test_times_that_are_plain_numbers_can_be_read_while_tracing():
+    seen = []
+
+    class Spy(dfx.Euler):
+        def init(self, terms, t0, t1, y0, args):
+            seen.append(first_step(t0, t1))
+
+    jax.eval_shape(lambda: solve(Spy(), 1.0, -3.0))
+    jax.eval_shape(lambda t1: solve(Spy(), 1.0, t1), 3.0)
+    assert seen == [(0, 1.5, 3), None], "the warnings of slow steps have gone blind"
+
+
+def test_an_adjoint_can_run_diffraxs_steps_on_its_own_loop():
+    counts = []
+
+    def loop(cond, body, state, **options):
+        state = body(jax.tree.map(jnp.asarray, state))
+        jax.debug.callback(lambda x: counts.append(int(x)), steps_taken(state))
+        return body(state)
+
+    class Own(dfx.AbstractAdjoint):
+        def loop(self, *, throw, passed_solver_state, passed_controller_state, **rest):
+            return run_loop(self, inner_while_loop=None, outer_while_loop=loop, **rest)
+
+    assert solve(dfx.Euler(), 1.0, 0.5, adjoint=Own()) == 0.25
+    jax.effects_barrier()
+    assert counts == [1], "AbstractAdjoint._loop has changed"

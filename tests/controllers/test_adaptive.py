@@ -76,7 +76,7 @@ def test_error_on_the_same_path_falls_with_the_tolerance(name):
             return solution.ys, solution.stats["num_rejected_steps"]
 
         batch = jax.jit(jax.vmap(solve, (0, None)))
-        return lambda tolerance: batch(keys(100), tolerance)
+        return lambda tolerance: batch(keys(400), tolerance)
 
     fine, _ = solver(lambda _: dfx.ConstantStepSize(), 2.0**-12)(0.0)
     tolerances = np.array([1e-2, 1e-3, 1e-4]) / (10 if name == "CIRSplitting" else 1)

@@ -21,11 +21,11 @@ from ..helpers import (
 )
 from ..solvers.quadrature import Given, nodes
 
-KNOTS = np.array([0.3, 1.1])  # inside steps of 1/8
+KNOTS = (0.3, 1.1)  # inside steps of 1/8
 
 
 def pieces(*values):
-    return lambda t: jnp.array(values)[jnp.sum(t > KNOTS)]
+    return lambda t: jnp.array(values)[jnp.sum(t > jnp.array(KNOTS))]
 
 
 SMOOTH = (lambda t: 1 + t, lambda t: 1 + jnp.sin(3 * t) / 2, lambda t: 0.3 + t / 2)

@@ -1,4 +1,4 @@
-"""Prints one estimate as JSON. Arguments: devices, then address, processes and rank."""
+"""Prints two estimates as JSON. Arguments: devices, then address, processes and rank."""
 
 import json
 import sys
@@ -36,6 +36,13 @@ def sample(key):
     ).ys[0]
 
 
-estimate = dsp.monte_carlo(sample, jax.random.key(0), 1001, batch_size=301)
-values = [float(x) for x in (estimate.mean, estimate.standard_error, estimate.num_paths)]
+def payoff(bm, dt):
+    return bm.evaluate(0, dt) ** 2
+
+
+estimates = [
+    dsp.monte_carlo(sample, jax.random.key(0), 1001, batch_size=301),
+    dsp.quasi_monte_carlo(payoff, jax.random.key(0), 1000, t0=0, t1=1, dt=0.5),
+]
+values = list(map(float, jax.tree.leaves(estimates)))
 print(json.dumps({"devices": jax.device_count(), "values": values}))

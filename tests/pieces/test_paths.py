@@ -14,6 +14,7 @@ from ..helpers import KEY, assert_close, assert_mean
 pytestmark = pytest.mark.quick
 
 HIGH = ("HS1", "HS2", "HS2_cubic", "SO1", "SO2", "SO2_cubic")
+HIGH += ("HS2_quadratic", "SO2_quadratic")
 # (increment, time integral, second moment, cross terms)
 EXPECTED = {name: (True, True, True, True) for name in HIGH} | {
     "LT1": (True, False, False, True),

@@ -122,7 +122,7 @@ def test_order_is_one_and_a_half():
     study = dsp.convergence_study(
         *(terms, {"ours": SOLVER}, 0, 1, 1.0),
         key=KEY,
-        steps=(128, 256, 512),
+        steps=(256, 512, 1024),  # With fewer, the error of order 2 still shows.
         num_paths=300,
         reference=scheme(plain, dfx.ShARK(), 1.0),
         refinement=32,

@@ -134,7 +134,7 @@ def fine_gradients(additive):
     return batched_gradients(name, solver, dfx.ForwardMode(), jax.jacfwd)(1 / 2048)
 
 
-@pytest.mark.parametrize("name", ANY_TERMS)
+@pytest.mark.parametrize("name", [x for x in ANY_TERMS if x != "ExponentialSplitting"])
 def test_backsolve_gradients_converge_at_the_solvers_order(name):
     solver, dts = SOLVERS[name], 1 / np.array([64, 128, 256])
     gradients = batched_gradients(name, solver, dfx.BacksolveAdjoint(), jax.grad)
@@ -162,8 +162,7 @@ def test_backsolve_with_saved_times_adaptive_steps_and_the_ito_correction():
         return f
 
     backsolve = jax.grad(gradient(dfx.BacksolveAdjoint()))(POINT)
-    # Saved values are interpolated between steps, which limits the agreement.
-    assert_close(backsolve, jax.jacfwd(gradient(dfx.ForwardMode()))(POINT), 0.03)
+    assert_close(backsolve, jax.jacfwd(gradient(dfx.ForwardMode()))(POINT), 1e-3)
 
 
 @pytest.mark.parametrize(

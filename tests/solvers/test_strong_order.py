@@ -54,7 +54,8 @@ def test_every_general_solver_on_time_dependent_scalar_noise():
     terms, y0, _ = problem("HighOrderStrang")
     # With longer steps, terms of order 2 still show in the most accurate variants.
     result = study(terms, solvers, y0, dfx.SlowRK(), steps=(128, 256, 512))
-    assert_orders(result, declared(solvers))
+    # `LevyLeapfrog` declares its order for any noise, and scalar noise commutes.
+    assert_orders(result, declared(solvers) | {"LevyLeapfrog": 1.0})
 
 
 def test_the_remaining_paths_and_a_users_own():
@@ -190,23 +191,28 @@ def test_orders_in_float32(float32):
 
 @pytest.mark.parametrize(
     "area, variant",
-    [(dfx.SpaceTimeLevyArea, "swing"), repeat(dfx.SpaceTimeTimeLevyArea, "cubic")],
+    [
+        (dfx.SpaceTimeLevyArea, "quadratic"),
+        repeat(dfx.SpaceTimeLevyArea, "swing"),
+        repeat(dfx.SpaceTimeTimeLevyArea, "cubic"),
+    ],
 )
 def test_on_diffraxs_tree(area, variant):
     dts = 1 / np.array([4, 8, 16, 32])
+    solver = dsp.HighOrderStrang("swing" if variant == "swing" else None)
 
     def errors(key):
         terms = NONLINEAR(dfx.VirtualBrownianTree(0, 1, 2**-8, (), key, area))
         exact = final(terms, dfx.SlowRK(), 1.0, 2**-8)
-        return (
-            jax.lax.map(lambda dt: final(terms, dsp.HighOrderStrang(), 1.0, dt), dts)
-            - exact
-        )
+        return jax.lax.map(lambda dt: final(terms, solver, 1.0, dt), dts) - exact
 
     rms = np.sqrt(np.mean(jax.jit(jax.vmap(errors))(keys(1000)) ** 2, axis=0))
     assert abs(slope(dts, rms) - 1.5) < 0.15
-    # The error tells which variant was chosen: the other is twice, or half, this.
-    assert abs(rms[-1] / {"swing": 1.82e-4, "cubic": 9.18e-5}[variant] - 1) < 0.2
+    # The error tells which variant was chosen.
+    if variant == "quadratic":  # It lies between the swing and the linear variant.
+        assert 1.82e-4 < rms[-1] < 2.98e-4
+    else:
+        assert abs(rms[-1] / {"swing": 1.82e-4, "cubic": 9.18e-5}[variant] - 1) < 0.2
 
 
 @pytest.mark.parametrize(

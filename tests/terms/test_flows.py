@@ -2,6 +2,7 @@ import diffrax as dfx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 import pytest
 import scipy.integrate
 
@@ -144,7 +145,9 @@ def test_the_stiff_van_der_pol_oscillator(mu):
 def test_fading_shifts_cost_no_order_where_nothing_is_stiff():
     terms = sde(lambda t, y, args: jnp.sin(y), lambda t, y, args: 1.0)
     solvers = {
-        "implicit": dsp.ShiftedODE(drift_solver=dfx.Kvaerno4()),
+        "implicit": dsp.ShiftedODE(
+            drift_solver=dfx.Kvaerno5(root_finder=optx.Newton(1e-9, 1e-9))
+        ),
         "plain": dsp.ShiftedODE(),
     }
     study = dsp.convergence_study(
