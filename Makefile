@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+QUICK ?= quick and not repeat and not slow
 
 .PHONY: example test repeat-test quick-test lint docs benchmark
 
@@ -9,13 +10,13 @@ example: $(VENV)/.examples
 	$(BIN)/python examples/cir.py
 
 test: $(VENV)/.tests
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not repeat"
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not repeat and not slow"
 
 repeat-test: $(VENV)/.tests
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m repeat
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "repeat or slow"
 
 quick-test: $(VENV)/.tests
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "quick and not repeat"
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "$(QUICK)"
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

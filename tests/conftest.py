@@ -30,9 +30,25 @@ hypothesis.settings.load_profile("seeded")
 _REPEATS = ("ShiftedODE", "Strang", "LieTrotter", "StrangNinomiya", "PathSplitting")
 
 
-def pytest_itemcollected(item):
-    if hasattr(item, "callspec") and item.callspec.params.get("name") in _REPEATS:
-        item.add_marker("repeat")
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in items:
+        name = item.callspec.params.get("name") if hasattr(item, "callspec") else None
+        is_later = item.get_closest_marker("repeats") and item.function in seen
+        if is_later or name in _REPEATS:
+            item.add_marker("repeat")
+        if not item.get_closest_marker("repeat"):
+            seen.add(item.function)
+
+
+@pytest.fixture
+def unoptimised(monkeypatch):
+    """For tests that compile much and run little. Subprocesses inherit it."""
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import diffrax_splitting as dsp
 
 from .helpers import KEY, NONLINEAR, OSCILLATOR, problem, sde
 
-pytestmark = pytest.mark.quick
+pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("unoptimised")]
 
 
 def grid(shape=(), area=dsp.LevyAreaWithSwing):

@@ -11,6 +11,7 @@ SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.repeats
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "page",

@@ -39,16 +39,19 @@ def test_the_main_example(tmp_path, capsys):
     assert (tmp_path / "output/cir_convergence.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_the_neural_sde_learns(float32):
     before, after = neural_sde.main(iterations=150, batch_size=128)
     assert after < before / 100
 
 
+@pytest.mark.slow
 def test_calibration_recovers_the_parameters(float32):
     fitted = calibrate_cir.main(iterations=300, batch_size=1024)
     np.testing.assert_allclose(fitted, calibrate_cir.TRUTH, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_heston_price_and_greeks_match_the_closed_form(capsys):
     heston_option.main(num_paths=2**15)
     output = capsys.readouterr().out
@@ -59,6 +62,7 @@ def test_the_heston_price_and_greeks_match_the_closed_form(capsys):
         assert abs(mean - exact) < 4.5 * error
 
 
+@pytest.mark.slow
 def test_adaptive_steps_win_in_the_funnels_neck(capsys):
     funnel.main(num_paths=60)
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[2:-1]]
@@ -89,12 +93,14 @@ def test_the_posterior_of_a_csv_matches_quadrature(tmp_path, capsys):
         )
 
 
+@pytest.mark.slow
 def test_the_default_data_is_classified_well():
     _, rows = logistic_regression.design(logistic_regression.default_table())
     draws = logistic_regression.sample(rows, KEY, chains=2, duration=20)
     assert np.mean(rows @ draws.mean(axis=(0, 1)) > 0) > 0.97
 
 
+@pytest.mark.slow
 def test_the_barrier_option_matches_the_closed_form(capsys):
     barrier_option.main(num_paths=4000)
     output = capsys.readouterr().out
@@ -103,12 +109,14 @@ def test_the_barrier_option_matches_the_closed_form(capsys):
     assert abs(price - 5.4768) < 4.5 * error
 
 
+@pytest.mark.slow
 def test_the_allen_cahn_field_separates_and_coarsens(float32):
     fields = allen_cahn.main(size=64)
     walls = [np.mean(np.diff(np.sign(u)) != 0) for u in fields]
     assert walls == sorted(walls, reverse=True) and np.median(abs(fields[-1])) > 0.9
 
 
+@pytest.mark.slow
 def test_the_latent_sde_beats_the_seasons(float32):
     errors = latent_sde.main(iterations=200)
     assert errors["latent SDE"] < errors["monthly means"]

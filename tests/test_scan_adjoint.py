@@ -8,6 +8,8 @@ import diffrax_splitting as dsp
 
 from .helpers import RUNTIME_ERROR, Wave, assert_close, keys, repeat, sde
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 TERMS = sde(
     lambda t, y, args: args * jnp.sin(y), lambda t, y, args: jnp.cos(args * y) / 2
 )
@@ -25,6 +27,7 @@ def loss(p, adjoint, solver, dt=0.25, noise=None, **options):
     return jnp.sum(jax.vmap(solve)(keys(3)) ** 2)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize(
     "every, solver, options",
     [

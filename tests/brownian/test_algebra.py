@@ -117,6 +117,7 @@ def test_splits_agree_with_the_formulae_written_out(seed, p):
     assert_close((part(first, -q, p), part(second, p, q)), (a + to_a, b + to_b))
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("kind", ["grid", "capped"])
 def test_levy_area_selects_and_does_not_change_the_path(kind):
     areas = (dfx.BrownianIncrement, dfx.SpaceTimeLevyArea, dfx.SpaceTimeTimeLevyArea)
@@ -143,6 +144,7 @@ def test_nested_batches_of_keys_and_times_equal_a_loop(kind):
     )
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("kind", ["grid", "tree", "capped"])
 def test_edges_of_the_range(kind):
     ask = functools.partial(query, kind, 0, 0.0, 0.1)

@@ -26,6 +26,7 @@ def cells(bm, count):
     return jax.vmap(lambda s, t: bm.evaluate(s, t, use_levy=True))(ts[:-1], ts[1:])
 
 
+@pytest.mark.repeats
 @pytest.mark.quick
 @pytest.mark.parametrize("names", ["W", "WH", "WHK"])
 def test_given_its_own_cells_a_grid_is_itself_on_any_interval(names):

@@ -47,6 +47,7 @@ def assert_standard(bm, s, t):
     assert all(scipy.stats.kstest(column, "norm").pvalue > 1e-5 for column in z.T)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("kind", PATHS)
 def test_joint_law_of_overlapping_intervals(kind):
     bm = PATHS[kind]()
@@ -57,6 +58,7 @@ def test_joint_law_of_overlapping_intervals(kind):
             assert_mean(a[:, :, None] * b[:, None, :], covariance(first, second))
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("kind", PATHS)
 def test_law_of_one_interval_however_short(kind):
     bm = PATHS[kind]()
@@ -74,6 +76,7 @@ def test_no_interval_is_too_short_at_the_origin():
     assert_standard(dsp.LevyTree(0.0, 1.0, None, (SIZE,), KEY), 1e-30, 3e-30)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize(
     "dtype, horizon, h",
     [
@@ -92,6 +95,7 @@ def test_short_intervals_far_from_the_origin(dtype, horizon, h):
             assert_standard(dsp.LevyTree(0.0, horizon, tol, (SIZE,), KEY), s, t)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize(
     "t0, dt, steps", [(4096.0, 1e-4, 1000), (-3.0, 0.01, 1000), (0.0, 1e-14, 1000)]
 )

@@ -36,6 +36,7 @@ def size(tree):
     return jnp.sqrt(sum(jnp.mean(leaf**2) for leaf in jax.tree.leaves(tree)))
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize(
     "name", [*MAIN, "ShiftedODE", "LevyLeapfrog", "ExponentialSplitting"]
 )
@@ -64,6 +65,7 @@ def test_error_order_without_noise(name):
     assert abs(slope(hs, errors) - SOLVERS[name].error_order(term)) < 0.15
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("name", MAIN)
 def test_error_on_the_same_path_falls_with_the_tolerance(name):
     terms, y0, shape = problem(name)
@@ -107,6 +109,7 @@ def known_moments(name):
     return terms, 1.0, 1 / np.e, -np.expm1(-2) / 2
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("controller", [pid, dyadic])
 @pytest.mark.parametrize("name", MAIN)
 def test_rejections_leave_no_bias(name, controller):
@@ -125,6 +128,7 @@ def test_rejections_leave_no_bias(name, controller):
     assert_mean((y - mean) ** 2, variance)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("name", SOLVERS)
 def test_half_solver_under_a_clipping_controller(name):
     terms, y0, shape = problem(name)
@@ -141,6 +145,7 @@ def test_half_solver_under_a_clipping_controller(name):
     assert_close(jax.tree.map(lambda y: y[len(ts) - 1], solution.ys), plain, 1e-9)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("controller", [pid, dyadic])
 @pytest.mark.parametrize("name", ["HighOrderStrang", "ShiftedRalston"])
 def test_fields_that_jump(name, controller):

@@ -99,6 +99,7 @@ def test_a_rule_gets_the_longest_aligned_step_that_it_allows(t0, t1):
     assert stats["num_rejected_steps"] == 0
 
 
+@pytest.mark.slow
 def test_cirs_rule_beats_fixed_steps_tenfold_near_the_boundary():
     model, solver = dsp.CIR(1.0, 1.0, 1.5), dsp.CIRSplitting()
 
@@ -151,6 +152,7 @@ def test_bad_solves(solver, controller, t1, message):
         final(terms, solver, 1.0, None, t1=t1, stepsize_controller=controller)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize(
     "controller",
     [dsp.DyadicController(0, 1e-3), dsp.RuleController(lambda t, y, args: 0.02)],

@@ -26,6 +26,7 @@ def passage(terms, y0, t1, distance, controller, count, shape=()):
     return jax.jit(lambda keys: jax.lax.map(solve, keys, batch_size=100))(keys(count))
 
 
+@pytest.mark.slow
 def test_one_barrier():
     def distance(t, y, args):
         return 1 - y

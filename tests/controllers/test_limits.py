@@ -10,6 +10,8 @@ import diffrax_splitting as dsp
 
 from ..helpers import KEY, NONLINEAR, Wave, assert_close, assert_mean, final, keys, sde
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 FAILED = dfx.RESULTS.dt_min_reached
 
 
@@ -30,6 +32,7 @@ def rotate(controller, t0=0.0, t1=600.0, origin=0.0):
     return solution.result, np.diff(solution.ts[taken]), solution.ys[taken][-1]
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("limits", [{}, {"dtmax": 0.01}, {"dtmin": 1e-5}])
 def test_float32_resolves_a_fast_start_of_a_long_solve(float32, limits):
     result, steps, y = rotate(dsp.DyadicController(1e-4, 1e-4, **limits))
@@ -52,6 +55,7 @@ def test_what_float32_cannot_hold_is_a_failure(float32):
     assert result == dfx.RESULTS.successful and steps.min() >= 0.015
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("sigma", [1.9, 3.0])
 def test_cir_at_zero_is_no_failure_in_float32(float32, sigma):
     model = dsp.CIR(1.0, 1.0, sigma)
@@ -66,6 +70,7 @@ def test_cir_at_zero_is_no_failure_in_float32(float32, sigma):
         assert_mean(jax.lax.map(solve, keys(100)), -np.expm1(-1))
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize(
     "solver", [dsp.ShiftedRalston, dsp.ShiftedEuler, dsp.HighOrderStrang]
 )
@@ -100,6 +105,7 @@ def test_no_stage_rounds_past_the_end_of_its_step(solver):
     assert np.all(jax.vmap(step)(jnp.linspace(0.1, 0.9, 1000)) == 0)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("t0, t1", [(1.0, 2.0), (2.0, 1.0)])
 def test_a_rule_under_backsolve_sees_the_users_time_and_state(t0, t1):
     def rule(t, y, args):
@@ -114,6 +120,7 @@ def test_a_rule_under_backsolve_sees_the_users_time_and_state(t0, t1):
     assert_close(*(jax.grad(solve)(1.0, adjoint) for adjoint in adjoints), 2e-4)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("solver", [dsp.HighOrderStrang(), dfx.Heun()])
 def test_an_empty_leg_at_the_paths_end_in_a_batch(solver):
     def leg(t0, y0):

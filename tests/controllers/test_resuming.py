@@ -10,6 +10,8 @@ import diffrax_splitting as dsp
 
 from ..helpers import KEY, SOLVERS, Wave, assert_close, problem
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 STATES = ("solver_state", "controller_state", "made_jump")
 SUBS = [dfx.SubSaveAt(steps=True), dfx.SubSaveAt(t1=True)]
 SAVEAT = dfx.SaveAt(subs=SUBS, **dict.fromkeys(STATES, True))
@@ -59,6 +61,7 @@ def test_under_pid_legs_agree_to_the_tolerance():
     assert_close(legs, whole, 1e-7)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize(
     "times", [(0, 1e-4, 100), (0, 0, 100), (0, 50, 49, 100), (0, 0.3, 0.7, 7, 100)]
 )

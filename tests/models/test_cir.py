@@ -60,6 +60,7 @@ def test_errors_match_an_independent_implementation():
     assert_matches_table(study, table, 0.1)
 
 
+@pytest.mark.slow
 def test_order_away_from_zero_against_slowrk():
     a, b, sigma = 0.4, 3.0, 0.7
     by_hand = stratonovich_form(a, b, sigma)
@@ -153,6 +154,7 @@ def test_backwards_beyond_the_boundary_it_is_a_cir_within_it():
         assert_mean(y < level, law.cdf(level))
 
 
+@pytest.mark.slow
 def test_backwards_beyond_the_boundary_at_full_order():
     a, b, sigma = 0.1, 0.3, 0.7
     by_hand = stratonovich_form(a, b, sigma)
@@ -179,6 +181,7 @@ def test_traced_parameters_on_both_sides_of_the_boundary_do_not_mix():
     assert_close(batch, np.stack([one(row) for row in rows]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [repeat(True), False])
 def test_edges_stay_finite_with_finite_gradients(x64):
     rows = [

@@ -19,6 +19,7 @@ from ..helpers import (
 )
 
 
+@pytest.mark.slow
 def test_errors_match_an_independent_implementation():
     table = {"swing": [6.12e-3, 2.46e-4], "cubic": [4.10e-3, 1.28e-4]}
     study = dsp.convergence_study(
@@ -33,6 +34,7 @@ def test_errors_match_an_independent_implementation():
     assert_matches_table(study, table, 0.03)
 
 
+@pytest.mark.slow
 def test_order_at_other_parameters_with_a_tuple_state():
     study = dsp.convergence_study(
         dsp.FitzHughNagumo(2.0, 0.3, -0.4, 1.5, 0.5).terms,
@@ -73,6 +75,7 @@ def test_the_flow_is_the_papers_splitting_in_every_regime(epsilon, gamma, h):
     assert_close(actual, cubic(linear @ cubic(y0)), 1e-8)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("x64", [True, False])
 def test_it_stays_finite_where_euler_blows_up(x64):
     def solve(solver):
@@ -89,6 +92,7 @@ def test_it_stays_finite_where_euler_blows_up(x64):
         assert not np.isfinite(solve(dfx.Euler())[:2]).any()
 
 
+@pytest.mark.slow
 def test_stiff_parameters_converge_to_an_explicit_fine_solve():
     study = dsp.convergence_study(
         dsp.FitzHughNagumo(0.01, 1.5, 0.8, 0.3, 0.3).terms,

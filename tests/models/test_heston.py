@@ -42,6 +42,7 @@ def simulate(parameters, maturity, dt, keys):
     return jax.vmap(one)(keys)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("parameters, maturity, price", CALLS)
 def test_calls_at_eight_steps_a_year(parameters, maturity, price):
     ys = simulate(np.array(parameters), float(maturity), 1 / 8, keys(400_000))
@@ -114,6 +115,7 @@ def test_it_solves_the_same_sde_as_euler_at_strong_order_one_half():
     assert_orders(study, {"splitting": 0.5})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("theta", [0.2, 0.0], ids=["within", "beyond"])
 def test_backwards_it_solves_the_same_sde_as_heun(theta):
     kappa, sigma, rho, mu, y1 = 0.5, 0.5, -0.6, 0.1, jnp.array([1.0, 1.5])
@@ -142,6 +144,7 @@ def test_backwards_it_solves_the_same_sde_as_heun(theta):
     assert_orders(study, {"backwards": 0.5})
 
 
+@pytest.mark.slow
 def test_edges_have_finite_gradients():
     rows = [[0, 1, 0.04, 1, -1, 0], [0.04, 0, 0, 0, 1, 0], [0, 0, 0, 1, 0, 0]]
     total = jax.grad(lambda row: sum(map(jnp.sum, simulate(row, 1.0, 0.25, keys(100)))))

@@ -41,6 +41,7 @@ def moments(parameters, t0, t1, y0):
     return scipy.integrate.solve_ivp(ode, (t0, t1), [y0, y0**2], **options).y[:, -1]
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("parameters, order", [(SMOOTH, 3), (PIECEWISE, 2)])
 def test_the_moments_of_a_step_follow_their_odes(parameters, order):
     """Only the few steps that hold a knot have order 2, so the whole has order 2."""
@@ -59,6 +60,7 @@ def test_the_moments_of_a_step_follow_their_odes(parameters, order):
     assert_close(slope(hs, errors) - order, 0, 0.15)
 
 
+@pytest.mark.slow
 def test_smooth_parameters_keep_strong_order_one_and_a_half():
     a, b, sigma = SMOOTH
     by_hand = sde(
@@ -78,6 +80,7 @@ def test_smooth_parameters_keep_strong_order_one_and_a_half():
     assert min(study.orders.values()) > 1.4, study
 
 
+@pytest.mark.slow
 def test_error_control_sees_a_knot_in_either_direction():
     def solve(parameters, t0, t1, y0):
         terms = dsp.CIR(*parameters).terms(dsp.LevyTree(0, 1, None, (), KEY))
@@ -92,6 +95,7 @@ def test_error_control_sees_a_knot_in_either_direction():
 
 
 # Calls struck at 80, 100 and 120, from QuantLib 1.44's `AnalyticPTDHestonEngine`.
+@pytest.mark.repeats
 @pytest.mark.parametrize(
     "sigma, prices",
     [
@@ -129,6 +133,7 @@ def test_the_forward_and_its_gradient_are_exact_with_knots_inside_a_step(x64, to
     assert_close(value, (rates @ lengths + 8 / 300, lengths), tolerance)
 
 
+@pytest.mark.slow
 def test_dense_output_with_a_long_table():
     table = jnp.linspace(0.5, 1.5, 365)
     model = dsp.CIR(1, lambda t: table[(364 * t).astype(int)], 0.5)

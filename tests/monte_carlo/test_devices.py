@@ -9,7 +9,7 @@ import pytest
 
 from ..helpers import assert_close
 
-pytestmark = pytest.mark.quick
+pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("unoptimised")]
 
 
 def run(*launches):
@@ -42,6 +42,7 @@ def test_two_devices():
     assert_close(result["values"], one_device())
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -51,5 +52,6 @@ def test_two_processes_on_loopback():
         assert_close(result["values"], one_device())
 
 
+@pytest.mark.slow
 def test_inside_the_users_own_mesh():
     subprocess.run([sys.executable, Path(__file__).with_name("meshes.py")], check=True)

@@ -21,6 +21,7 @@ def all_samples(sample, count):
     return jax.tree.map(np.asarray, values)
 
 
+@pytest.mark.repeats
 @pytest.mark.quick
 @pytest.mark.parametrize("batch_size", [1, 37, 1000, 10**6])
 def test_it_equals_numpy_whatever_the_batch_size(batch_size):

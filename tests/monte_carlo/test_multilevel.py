@@ -21,6 +21,7 @@ def estimate(payoff, target, key=KEY, **options):
     return dsp.multilevel_monte_carlo(payoff, key, target, t0=0.0, t1=1.0, **options)
 
 
+@pytest.mark.slow
 def test_the_target_is_met_over_repeated_runs():
     runs = [estimate(euler_payoff, 0.02, jr.key(i), batch_size=256) for i in range(60)]
     assert all(run.converged and len(run.steps) > 5 for run in runs)
@@ -32,6 +33,7 @@ def test_the_target_is_met_over_repeated_runs():
     assert "(converged)" in str(run)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize(
     "terms, solver",
     [(NONLINEAR, dsp.HighOrderStrang()), (OSCILLATOR, dsp.ShiftedRalston("linear"))],

@@ -33,6 +33,7 @@ def test_a_scramble_keeps_one_point_in_each_box():
         assert len(set(zip(x >> 32 - bits, y >> 24 + bits, strict=True))) == 256
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("steps", [1, 12, 252])
 def test_the_bridge_gives_independent_cells_and_the_whole_span_first(steps):
     cells = jax.jit(lambda x: bridge.cells(x, 1 / steps))(jnp.eye(3 * steps))
@@ -67,6 +68,7 @@ def test_over_repeated_runs_it_is_unbiased_and_its_error_bar_is_right():
     assert_mean(covered, 1 - 2 * scipy.stats.t.sf(1.5, 31))
 
 
+@pytest.mark.slow
 def test_a_heston_call_needs_far_fewer_paths():
     model = dsp.Heston(1.5, 0.04, 0.3, -0.7, 0.03)
 

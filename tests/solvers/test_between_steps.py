@@ -109,6 +109,7 @@ def test_hestons_price_is_a_martingale_between_steps():
     assert variances.min() >= 0
 
 
+@pytest.mark.slow
 def test_an_unsafe_path_is_bridged():
     ts = np.linspace(0, 1, 9)
 
@@ -146,6 +147,7 @@ def test_times_at_the_ends_of_steps_cost_no_evaluation():
     assert len(calls) == 10
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize(
     "adjoint",
     [
@@ -169,6 +171,7 @@ def test_gradients(adjoint):
     assert_close(derivative(total)(0.3), exact(bm, TS) @ TS, 2e-4)
 
 
+@pytest.mark.slow
 def test_dense_output_outlives_its_closure_and_has_gradients(float32):
     def solve(rate, key):
         terms = geometric(rate)(dsp.LevyGrid(0, 1, 1 / 16, (), key))
@@ -185,6 +188,7 @@ def test_dense_output_outlives_its_closure_and_has_gradients(float32):
     assert_close(gradient, TS[5] * expected[0, 5], 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["general", "langevin"])
 def test_dense_output_of_a_network_keeps_its_order_and_not_its_weights(kind):
     net = eqx.nn.MLP("scalar", 2, 64, 2, jnp.tanh, key=jr.key(1))
@@ -216,6 +220,7 @@ def test_dense_output_of_a_network_keeps_its_order_and_not_its_weights(kind):
     assert slope(dts, list(map(rms, gaps))) > 1.35 and rms(gaps[-1]) < 5e-4
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize(
     "finder", [optx.Bisection(1e-6, 1e-6, flip="detect"), optx.Newton(1e-10, 1e-10)]
 )

@@ -25,6 +25,8 @@ from ..helpers import (
     sde,
 )
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 EACH = pytest.mark.parametrize("name", SOLVERS)
 
 
@@ -46,6 +48,7 @@ def test_float32_state_stays_so_with_x64_on(name):
     assert {leaf.dtype.name for leaf in jax.tree.leaves(ys)} == {"float32"}
 
 
+@pytest.mark.repeats
 @EACH
 def test_saving_resuming_and_step_to(name):
     terms, solver, y0 = smooth(name)
@@ -74,6 +77,7 @@ def test_saving_resuming_and_step_to(name):
     )
 
 
+@pytest.mark.repeats
 @EACH
 def test_an_event_with_a_root_finder_and_a_progress_meter(name, capsys):
     terms, solver, y0 = smooth(name)
@@ -86,6 +90,7 @@ def test_an_event_with_a_root_finder_and_a_progress_meter(name, capsys):
     assert "%" in capsys.readouterr().out
 
 
+@pytest.mark.repeats
 @EACH
 def test_python_integers_and_numpy_arrays(name):
     solver, bm = SOLVERS[name], Wave.of_shape(problem(name)[2])
@@ -119,6 +124,7 @@ def test_python_integers_and_numpy_arrays(name):
     assert_close(jax.tree.map(jnp.squeeze, actual), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [MAIN[0], *map(repeat, MAIN[1:])])
 def test_on_diffraxs_paths_the_law_is_that_on_ours(name):
     terms, y0, shape = problem(name)

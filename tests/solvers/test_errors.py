@@ -18,7 +18,7 @@ from ..helpers import (
     sde,
 )
 
-pytestmark = pytest.mark.quick
+pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("unoptimised")]
 WITH_VARIANTS = (
     dsp.HighOrderStrang,
     dsp.ShiftedODE,

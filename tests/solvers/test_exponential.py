@@ -100,6 +100,7 @@ def test_the_solve_is_continuous_and_differentiable_in_the_rates():
     )
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("t0, t1", [(0.0, 1.0), (1.0, 0.0)])
 def test_order_and_error_beside_shifted_ralston(t0, t1):
     terms = stiff(

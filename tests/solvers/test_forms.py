@@ -12,6 +12,8 @@ import diffrax_splitting as dsp
 
 from ..helpers import ADDITIVE, ANY_TERMS, KEY, Wave, assert_close, final, sde, slope
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 EACH = pytest.mark.parametrize("name", ANY_TERMS)
 CHOLESKY = np.linalg.cholesky([[1.0, 0.5], [0.5, 2.0]])
 Y0 = np.array([1.0, -0.5, 0.3])
@@ -38,6 +40,7 @@ def expected(name):
     return step(name, sde(drift, lambda t, y, args: matrix(name, y))(BM), Y0)
 
 
+@pytest.mark.repeats
 @EACH
 def test_lineax_operators(name):
     noise = jax.ShapeDtypeStruct((2,), jnp.float64)
@@ -63,6 +66,7 @@ def test_several_terms_in_any_order(name):
     assert_close(step(name, terms, Y0), expected(name))
 
 
+@pytest.mark.repeats
 @EACH
 def test_pytree_state_and_noise(name):
     def split(y):
@@ -140,6 +144,7 @@ def test_complex_state_through_diffeqsolve():
     assert_close(z, np.exp(-1 + 1j * float(bm.evaluate(0, 1))), 1e-4)
 
 
+@pytest.mark.repeats
 @EACH
 def test_without_noise_it_is_an_ode_solver_of_the_declared_order(name):
     ode = dfx.ODETerm(lambda t, y, args: t - y)
@@ -160,6 +165,7 @@ def test_noise_alone():
     assert_close(y, jnp.exp(bm.evaluate(0, 1)), 1e-4)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize(
     "solver, additive, drifts, diffusions",
     [

@@ -124,6 +124,7 @@ def test_a_friction_of_ten_thousand_samples_the_gibbs_law():
     assert_mean(x * v, 0)
 
 
+@pytest.mark.slow
 def test_positions_tend_to_the_overdamped_solution_at_order_one():
     gamma = 1e12
     overdamped = sde(lambda t, x, args: -double_well(x, args), lambda t, x, args: 2**0.5)
@@ -152,6 +153,7 @@ def test_adaptive_steps_resolve_the_velocity_path_by_path():
     assert np.max(abs(jax.vmap(miss)(keys(8)))) < 3e-3
 
 
+@pytest.mark.slow
 def test_friction_per_coordinate_and_its_gradient():
     gamma = jnp.array([0.0, 1e-8, 1.0, 6.0, 1e4])
 

@@ -73,6 +73,7 @@ def central_differences(f, h=1e-6):
     return np.array([(f(POINT + e) - f(POINT - e)) / (2 * h) for e in h * np.eye(5)])
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("adaptive", [False, True])
 @pytest.mark.parametrize(
     "adjoint", ["checkpoint", "forward", repeat("direct"), repeat("scan")]
@@ -97,6 +98,7 @@ def test_gradients_match_finite_differences(name, adjoint, adaptive):
     assert_close(both(POINT)[0], central_differences(lambda p: both(p)[1]), 1e-7)
 
 
+@pytest.mark.repeats
 @pytest.mark.quick
 @pytest.mark.parametrize("name", MAIN)
 def test_checkpointed_gradients_under_pid_approach_those_of_a_fine_solve(name):
@@ -134,6 +136,7 @@ def fine_gradients(additive):
     return batched_gradients(name, solver, dfx.ForwardMode(), jax.jacfwd)(1 / 2048)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("name", [x for x in ANY_TERMS if x != "ExponentialSplitting"])
 def test_backsolve_gradients_converge_at_the_solvers_order(name):
     solver, dts = SOLVERS[name], 1 / np.array([64, 128, 256])
@@ -144,6 +147,7 @@ def test_backsolve_gradients_converge_at_the_solvers_order(name):
     assert np.all(slope(dts, np.sqrt(np.mean(squares, axis=1))) > order - 0.15)
 
 
+@pytest.mark.slow
 def test_backsolve_with_saved_times_adaptive_steps_and_the_ito_correction():
     def gradient(adjoint):
         def f(p):
@@ -165,6 +169,7 @@ def test_backsolve_with_saved_times_adaptive_steps_and_the_ito_correction():
     assert_close(backsolve, jax.jacfwd(gradient(dfx.ForwardMode()))(POINT), 1e-3)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize(
     "name", ["SORT", "ExponentialSplitting", "CIRSplitting", "HestonSplitting"]
 )

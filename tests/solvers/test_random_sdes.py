@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
+import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
@@ -13,6 +14,8 @@ from jax.flatten_util import ravel_pytree
 import diffrax_splitting as dsp
 
 from ..helpers import ADDITIVE, GENERAL, KEY, final
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 STATES = [
     np.float64(0.5),

@@ -47,6 +47,7 @@ def declared(solvers):
     }
 
 
+@pytest.mark.slow
 def test_every_general_solver_on_time_dependent_scalar_noise():
     solvers = GENERAL | HIGH_ORDER_STRANG
     solvers |= {f"shifted {v}": dsp.ShiftedODE(v) for v in ("linear", "swing")}
@@ -58,6 +59,7 @@ def test_every_general_solver_on_time_dependent_scalar_noise():
     assert_orders(result, declared(solvers) | {"LevyLeapfrog": 1.0})
 
 
+@pytest.mark.slow
 def test_the_remaining_paths_and_a_users_own():
     def own(inc):
         middle = inc.W - 720**0.5 * inc.K
@@ -84,6 +86,7 @@ def commuting_matrices(t, y, args):
     return jnp.stack([0.6 * turned, 0.3 * y, 0.2 * (y - turned)], axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "diffusion, size", [repeat(diagonal, 2), (commuting_matrices, 3)]
 )
@@ -95,6 +98,7 @@ def test_multidimensional_commutative_noise(diffusion, size):
     assert_orders(result, declared(solvers))
 
 
+@pytest.mark.slow
 def test_order_one_half_where_the_noise_does_not_commute():
     def diffusion(t, y, args):
         return jnp.array([[1, 0], [0, jnp.sin(y[0])]])
@@ -108,6 +112,7 @@ def test_order_one_half_where_the_noise_does_not_commute():
     assert_orders(result, {"splitting": 0.5})
 
 
+@pytest.mark.slow
 def test_additive_solvers_with_time_dependent_diffusion():
     terms = sde(
         lambda t, y, args: jnp.sin(y + t) / 2, lambda t, y, args: 2 + jnp.sin(3 * t)
@@ -126,6 +131,7 @@ def test_additive_solvers_with_time_dependent_diffusion():
     assert np.all(result.errors["W"] != result.errors["euler"])
 
 
+@pytest.mark.slow
 def test_linear_time_dependence_of_additive_noise_is_exact():
     """∫ t dW over [0, 1] is W / 2 - H."""
     bm = dsp.LevyGrid(0.0, 1.0, 1.0, (), KEY)
@@ -189,6 +195,7 @@ def test_orders_in_float32(float32):
     assert_orders(result, {"splitting": 1.5})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "area, variant",
     [
@@ -215,6 +222,7 @@ def test_on_diffraxs_tree(area, variant):
         assert abs(rms[-1] / {"swing": 1.82e-4, "cubic": 9.18e-5}[variant] - 1) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "drift_solver, noise_solver, order",
     [

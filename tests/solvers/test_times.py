@@ -106,6 +106,7 @@ def check_there_and_back(run, name):
     assert miss(1 / 128) < max(miss(1 / 8) / 12, 1e-12)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("path", [dsp.LevyGrid, repeat(dsp.LevyTree)])
 @pytest.mark.parametrize("name", SOLVERS)
 def test_awkward_times(name, path):
@@ -130,11 +131,13 @@ def check_against_a_loop(name, t1, dtype, tolerance):
             assert_close(alone, together[i], tolerance)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_batch_equals_a_loop(name):
     check_against_a_loop(name, [1.0, 0.6, 0.75 + 2e-15, 0.0], np.float64, 1e-12)
 
 
+@pytest.mark.repeats
 @pytest.mark.quick
 @pytest.mark.parametrize("name", SOLVERS)
 def test_float32_with_x64_off_agrees_with_float64(name):

@@ -36,6 +36,7 @@ def test_geometric_brownian_motion_against_its_closed_form():
     assert study.orders["SlowRK"] > 1.35
 
 
+@pytest.mark.slow
 def test_a_nonlinear_sde_against_its_stratonovich_form_worked_by_hand():
     def g(t, y, args):
         return 1 + jnp.cos(y) / 2

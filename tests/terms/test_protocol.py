@@ -63,6 +63,7 @@ CLOCK = Own(lambda y: y, lambda s, t: 3 * (t**2 - s**2))
 SMOOTH = Wave.of_shape(())
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("name", ANY_TERMS)
 def test_a_clock_jumps_data_and_hidden_noise_have_heuns_limit(name):
     knots = jnp.linspace(0, 1, 257)
@@ -87,6 +88,7 @@ def test_to_stratonovich_keeps_a_terms_own_control(solver):
     assert_close(jnp.log(final(terms, solver, 1.0, 1 / 256)), 3 + W / 2 - 1 / 8, 1e-3)
 
 
+@pytest.mark.slow
 def test_to_stratonovich_corrects_noise_that_a_closure_hides():
     def logarithm(key):
         bm = dsp.LevyGrid(0, 1, 1 / 64, (), key)
@@ -170,6 +172,7 @@ class WithTuple(Bare):
         return self.inner.shape.shape
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_users_own_brownian_path(name):
     terms, y0, shape = problem(name)
@@ -193,6 +196,7 @@ def test_a_path_that_knows_nothing_of_levy_areas():
     assert_close(jnp.log(final(terms, dsp.Strang(), 1.0, 1 / 256)), W - 1 / 2, 1e-4)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("name", GENERAL)
 def test_a_control_term_with_its_own_product(name):
     class Elementwise(dfx.ControlTerm):
@@ -225,6 +229,7 @@ def test_the_minimal_levy_area_is_enough_and_no_less_is(name):
             trace(area)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Complex dtype support")
 def test_complex_noise_is_two_real_coordinates_of_half_the_variance():
     shape = jax.ShapeDtypeStruct((), jnp.complex128)
@@ -244,6 +249,7 @@ def test_complex_noise_is_two_real_coordinates_of_half_the_variance():
         assert_close((z.real, z.imag), tuple(y))
 
 
+@pytest.mark.slow
 def test_flows_of_noises_on_one_path_cost_no_order():
     def terms(bm):
         shift = dfx.ControlTerm(lambda t, y, args: 1.0, bm)
