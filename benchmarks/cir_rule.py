@@ -8,22 +8,18 @@ from jaxtyping import Array, ArrayLike
 import diffrax_splitting as dsp
 
 from . import problems
-from .timing import print_header, print_row
+from .problems import our_tree
+from .timing import print_header, print_row, run_tables
 
 SIGMA = 1.5
 PROBLEM = problems.cir(SIGMA)
-
-
-def tree(key: Array, levy_area: type = dsp.LevyAreaWithSwing) -> dsp.LevyTree:
-    return dsp.LevyTree(0.0, 1.0, None, (), key, levy_area)
 
 
 def by_rule(
     key: Array, c: ArrayLike, variant: str = "linear", dtmin: float | None = None
 ) -> dfx.Solution:
     controller = dsp.RuleController(dsp.CIR(1, 1, SIGMA).step_rule(c), dtmin=dtmin)
-    options = {"stepsize_controller": controller, "max_steps": None}
-    return PROBLEM.solve(dsp.CIRSplitting(variant), tree(key), None, **options)
+    return PROBLEM.adapt(dsp.CIRSplitting(variant), our_tree(key), controller)
 
 
 def reference(keys: Array) -> Array:
@@ -31,12 +27,11 @@ def reference(keys: Array) -> Array:
     return jax.lax.map(lambda key: by_rule(key, 3e-5, "cubic").ys[0], keys)
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
+def errors() -> None:
     keys = problems.keys(4000)
     exact = reference(keys)
     solves = {
-        "fixed": lambda key: PROBLEM.solve(dsp.CIRSplitting(), tree(key), 1 / 200),
+        "fixed": lambda key: PROBLEM.solve(dsp.CIRSplitting(), our_tree(key), 1 / 256),
         "rule, c = 0.0024": lambda key: by_rule(key, 0.0024),
     }
     print_header("stepping", "mean steps", "strong error")
@@ -47,4 +42,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_tables(__doc__, errors)

@@ -3,7 +3,7 @@
 Run with `python -m benchmarks.monte_carlo`.
 """
 
-import argparse
+import functools
 import resource
 import time
 import warnings
@@ -18,10 +18,10 @@ import QuantLib as ql
 from jaxtyping import Array
 
 import diffrax_splitting as dsp
-from heston_option import MARKET, STEPS_A_YEAR, discounted_call, exact_call
+from heston_option import MARKET, STEPS_A_YEAR, discounted_calls, exact_call
 
 from . import problems
-from .timing import print_header, print_machine, print_row
+from .timing import print_header, print_row, run_tables
 
 STRIKE = 100.0
 # (v0, kappa, theta, sigma, rho, rate) and the maturity.
@@ -30,6 +30,14 @@ CALLS = [
     ((0.04, 0.5, 0.04, 1.0, -0.9, 0.0), 10.0),
     ((0.09, 1.0, 0.09, 1.0, -0.3, 0.0), 5.0),
 ]
+
+
+def market(parameters: tuple) -> dict:
+    return dict(zip(MARKET, (100.0, *parameters), strict=True))
+
+
+def on_grid(payoff: Callable, t1: float, dt: float, shape: tuple) -> Callable:
+    return lambda key: payoff(dsp.LevyGrid(0.0, t1, dt, shape, key), dt)
 
 
 def timed(sample: Callable, num_paths: int) -> tuple[float, float, float]:
@@ -42,10 +50,8 @@ def timed(sample: Callable, num_paths: int) -> tuple[float, float, float]:
     return estimate.mean, estimate.standard_error, seconds / num_paths
 
 
-def full_truncation_call(m: dict, maturity: float, key: Array) -> Array:
+def full_truncation_call(m: dict, maturity: float, bm: dsp.LevyGrid, dt: float) -> Array:
     """Euler on the log price, with the variance floored wherever it is read."""
-    dt = 1 / STEPS_A_YEAR
-    bm = dsp.LevyGrid(0.0, maturity, dt, (2,), key)
 
     def step(i: Array, y: tuple) -> tuple:
         (x, v), W = y, bm.evaluate(i * dt, (i + 1) * dt)
@@ -62,7 +68,9 @@ def full_truncation_call(m: dict, maturity: float, key: Array) -> Array:
     return jnp.maximum(m["spot"] * jnp.exp(x) - STRIKE * np.exp(-m["rate"] * maturity), 0)
 
 
-def quantlib_call(m: dict, maturity: float, num_paths: int) -> tuple[float, float, float]:
+def quantlib_call(
+    m: dict, maturity: float, num_paths: int, numbers: str = "pseudorandom"
+) -> tuple[float, float, float]:
     today, days = ql.Date(1, 1, 2001), ql.Actual365Fixed()
     ql.Settings.instance().evaluationDate = today
     curves = [
@@ -80,26 +88,23 @@ def quantlib_call(m: dict, maturity: float, num_paths: int) -> tuple[float, floa
         ql.EuropeanExercise(today + int(365 * maturity)),
     )
     settings = {"timeStepsPerYear": STEPS_A_YEAR, "requiredSamples": num_paths, "seed": 1}
-    option.setPricingEngine(
-        ql.MCEuropeanHestonEngine(process, "pseudorandom", **settings)
-    )
+    option.setPricingEngine(ql.MCEuropeanHestonEngine(process, numbers, **settings))
     start = time.perf_counter()
     price = option.NPV()
-    return price, option.errorEstimate(), (time.perf_counter() - start) / num_paths
+    each = (time.perf_counter() - start) / num_paths
+    return price, option.errorEstimate() if numbers == "pseudorandom" else np.nan, each
 
 
 def heston() -> None:
     print_header("exact price", "scheme", "bias", "ns a path and step")
     for parameters, maturity in CALLS:
-        m = dict(zip(MARKET, (100.0, *parameters), strict=True))
+        m, grid = market(parameters), (maturity, 1 / STEPS_A_YEAR, (2,))
         exact = float(exact_call(m, STRIKE, maturity))
+        ours = functools.partial(discounted_calls, m, STRIKE, maturity, asian=False)
+        euler = functools.partial(full_truncation_call, m, maturity)
         results = {
-            "`HestonSplitting`": timed(
-                lambda key, m=m, T=maturity: discounted_call(m, STRIKE, T, key), 4_000_000
-            ),
-            "full-truncation Euler": timed(
-                lambda key, m=m, T=maturity: full_truncation_call(m, T, key), 1_000_000
-            ),
+            "`HestonSplitting`": timed(on_grid(ours, *grid), 4_000_000),
+            "full-truncation Euler": timed(on_grid(euler, *grid), 1_000_000),
             "QuantLib QE": quantlib_call(m, maturity, 1_000_000),
         }
         for name, (price, error, seconds) in results.items():
@@ -194,16 +199,6 @@ def memory() -> None:
         )
 
 
-def main() -> None:
-    # Memory goes first, since a process's peak never falls.
-    studies = {f.__name__: f for f in (memory, heston, multilevel, cir_gradients)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=studies, default=list(studies))
-    jax.config.update("jax_enable_x64", True)
-    print_machine()
-    for name in parser.parse_args().only:
-        studies[name]()
-
-
 if __name__ == "__main__":
-    main()
+    # Memory goes first, since a process's peak never falls.
+    run_tables(__doc__, memory, heston, multilevel, cir_gradients)

@@ -16,7 +16,7 @@ from jaxtyping import Array
 import diffrax_splitting as dsp
 
 from .problems import Problem, diffrax_tree, keys, our_grid, sde, steps_for
-from .timing import Entry, compiled, print_header, print_machine, print_row, race, ratio
+from .timing import Entry, compiled, print_header, print_row, race, ratio, run_tables
 
 STATES, NOISES, BATCH, STEPS = 8, 4, 128, 16
 LEAPFROG, SCAN = dsp.LevyLeapfrog(), dsp.ScanAdjoint()
@@ -157,6 +157,4 @@ def at_equal_error() -> None:
 
 
 if __name__ == "__main__":
-    print_machine()
-    adjoints()
-    at_equal_error()
+    run_tables(__doc__, adjoints, at_equal_error, x64=False)

@@ -27,11 +27,11 @@ PATHS, STEPS = 10_000, 100
 
 
 class Race(NamedTuple):
-    """Ours against each peer, which comes with the ratio to reach, if there is one."""
+    """Ours against each of some peers."""
 
     work: str
     ours: Entry
-    peers: list[tuple[str, Entry, str]]
+    peers: list[tuple[str, Entry]]
 
 
 def hand_written_shark(key: Array) -> Array:
@@ -55,13 +55,10 @@ def oscillator() -> Iterator[Race]:
         "oscillator, `ShiftedRalston`",
         entry(dsp.ShiftedRalston(), our_grid),
         [
-            ("`ShARK`, tree", entry(dfx.ShARK(), diffrax_tree()), "50×"),
-            ("`ShARK`, unsafe path", entry(dfx.ShARK(), unsafe_path()), "3×"),
-            (
-                "ShARK as a scan",
-                compiled(jax.vmap(hand_written_shark), keys(PATHS)),
-                "1.5×",
-            ),
+            ("`ShARK`, tree", entry(dfx.ShARK(), diffrax_tree())),
+            ("`ShARK`, our grid", entry(dfx.ShARK(), problems.lean_grid)),
+            ("`ShARK`, unsafe path", entry(dfx.ShARK(), unsafe_path())),
+            ("ShARK as a scan", compiled(jax.vmap(hand_written_shark), keys(PATHS))),
         ],
     )
 
@@ -92,8 +89,8 @@ def cir() -> Iterator[Race]:
             "CIR, `CIRSplitting`",
             compiled(ours, keys(PATHS)),
             [
-                ("C++ loop", Entry(run), "1.5×"),
-                ("`SlowRK`, tree", compiled(peer, keys(PATHS)), ""),
+                ("C++ loop", Entry(run)),
+                ("`SlowRK`, tree", compiled(peer, keys(PATHS))),
             ],
         )
 
@@ -119,7 +116,7 @@ def tree() -> Iterator[Race]:
         ("shared by", ends[:, 0], None),
         ("differing between", ends, 0),
     ]:
-        peer = ("tree", entry(dfx.VirtualBrownianTree, times, axis), "5×")
+        peer = ("tree", entry(dfx.VirtualBrownianTree, times, axis))
         yield Race(
             f"`LevyTree`, intervals {work} paths",
             entry(dsp.LevyTree, times, axis),
@@ -145,9 +142,9 @@ def langevin() -> Iterator[Race]:
         "logistic regression, `SORT`",
         entry(dsp.SORT(), our_grid),
         [
-            ("`ShOULD`, tree", entry(dfx.ShOULD(), diffrax_tree(area)), "2×"),
-            ("`ShOULD`, unsafe path", entry(dfx.ShOULD(), unsafe_path(area)), ""),
-            ("its gradients alone", alone, "0.77×"),
+            ("`ShOULD`, tree", entry(dfx.ShOULD(), diffrax_tree(area))),
+            ("`ShOULD`, unsafe path", entry(dfx.ShOULD(), unsafe_path(area))),
+            ("its gradients alone", alone),
         ],
     )
 
@@ -168,7 +165,7 @@ def neural_gradient() -> Iterator[Race]:
 
         return compiled(jax.grad(loss), (weights, jnp.full(8, 0.3)), keys(256))
 
-    peer = ("`ShARK`, tree", entry(dfx.ShARK(), diffrax_tree()), "5×")
+    peer = ("`ShARK`, tree", entry(dfx.ShARK(), diffrax_tree()))
     yield Race("gradient of a neural SDE", entry(dsp.ShiftedRalston(), our_grid), [peer])
 
 
@@ -180,8 +177,8 @@ def one_path() -> Iterator[Race]:
         "one path of 10,000 steps",
         entry(dsp.ShiftedRalston(), our_grid),
         [
-            ("`ShARK`, tree", entry(dfx.ShARK(), diffrax_tree()), "10×"),
-            ("`ShARK`, unsafe path", entry(dfx.ShARK(), unsafe_path()), ""),
+            ("`ShARK`, tree", entry(dfx.ShARK(), diffrax_tree())),
+            ("`ShARK`, unsafe path", entry(dfx.ShARK(), unsafe_path())),
         ],
     )
 

@@ -61,12 +61,11 @@ def oscillator(ax: Axes) -> Iterator[Race]:
     methods = {
         "`ShiftedRalston`": Method(dsp.ShiftedRalston(), our_grid),
         "`ShARK`, tree": Method(dfx.ShARK(), diffrax_tree()),
-        "`SRA1`, tree": Method(dfx.SRA1(), diffrax_tree()),
+        "`ShARK`, our grid": Method(dfx.ShARK(), lean_grid),
         "`ShARK`, unsafe path": Method(dfx.ShARK(), unsafe_path()),
     }
     (name, ours), *peers = fixed_steps(problems.OSCILLATOR, methods, ax).items()
     ax.set_title("oscillator")
-    peers = [(label, peer, "100×" if "tree" in label else "") for label, peer in peers]
     yield Race(f"oscillator to 1e-4, {name}", ours, peers)
 
 
@@ -79,7 +78,6 @@ def nonlinear(ax: Axes) -> Iterator[Race]:
     }
     (name, ours), *peers = fixed_steps(problems.NONLINEAR, methods, ax).items()
     ax.set_title("non-linear SDE")
-    peers = [(*peer, goal) for peer, goal in zip(peers, ["30×", "1×", ""], strict=True)]
     yield Race(f"non-linear SDE to 1e-4, {name}", ours, peers)
 
 
@@ -90,41 +88,45 @@ def adaptive_cir(ax: Axes) -> Iterator[Race]:
     paths, dtmin = keys(1000), 2.0**-16
     stratonovich = problems.stratonovich(cir_rule.PROBLEM)
 
-    def ours(key: Array, c: Array) -> Array:
-        return cir_rule.by_rule(key, c, dtmin=dtmin).ys[0]
+    def ours(variant: str, key: Array, c: Array) -> Array:
+        return cir_rule.by_rule(key, c, variant, dtmin).ys[0]
 
-    def peer(key: Array, atol: Array, on_our_tree: bool = False) -> Array:
-        area = dfx.SpaceTimeLevyArea
-        if on_our_tree:
-            bm = cir_rule.tree(key, area)
-        else:
-            bm = dfx.VirtualBrownianTree(0.0, 1.0, dtmin / 2, (), key, area)
+    def peer(path: type, tol: float | None, key: Array, atol: Array) -> Array:
+        bm = path(0.0, 1.0, tol, (), key, dfx.SpaceTimeLevyArea)
         pid = dfx.PIDController(0, atol, pcoeff=0.1, icoeff=0.3, dtmin=dtmin)
-        options = {"stepsize_controller": pid, "max_steps": None}
-        solver = dfx.HalfSolver(dfx.SlowRK())
-        return stratonovich.solve(solver, bm, None, **options).ys[0]
+        return stratonovich.adapt(dfx.HalfSolver(dfx.SlowRK()), bm, pid).ys[0]
 
     reference = cir_rule.reference(paths)
 
-    def tuned(name: str, timed: Callable, measured: Callable, settings: list) -> Entry:
+    def tuned(measured: Callable, settings: list, timed: dict[str, Callable]) -> list:
         batch = jax.jit(lambda x: jax.lax.map(lambda key: measured(key, x), paths))
         errors = np.array(
             [jnp.sqrt(jnp.mean((batch(x) - reference) ** 2)) for x in settings]
         )
-        needed = problems.setting_for(TARGET, settings, errors)
-        rough, entry = (
-            compiled(jax.vmap(timed, (0, None)), paths, x) for x in (settings[0], needed)
-        )
-        race(rough, entry, rounds=1)
-        ax.plot([rough.median, entry.median], [errors[0], TARGET], "o-", label=name)
-        return entry
+        needed, entries = problems.setting_for(TARGET, settings, errors), []
+        for name, solve in timed.items():
+            rough, entry = (
+                compiled(jax.vmap(solve, (0, None)), paths, x)
+                for x in (settings[0], needed)
+            )
+            race(rough, entry, rounds=1)
+            points = [rough.median, entry.median], [errors[0], TARGET]
+            ax.plot(*points, "o-", label=name.replace("`", ""))
+            entries.append((name, entry))
+        return entries
 
-    mine = tuned("CIRSplitting, rule", ours, ours, [2e-2, 6e-3, 2e-3])
-    on_ours = functools.partial(peer, on_our_tree=True)
-    theirs = tuned("HalfSolver(SlowRK), PID", peer, on_ours, [1e-4, 1e-5, 3e-6])
+    exact_tree = functools.partial(peer, dsp.LevyTree, None)
+    trees = {"tree": dfx.VirtualBrownianTree, "our tree": dsp.LevyTree}
+    timed = {
+        f"`HalfSolver(SlowRK())`, {name}": functools.partial(peer, path, dtmin / 2)
+        for name, path in trees.items()
+    }
+    peers = tuned(exact_tree, [1e-4, 1e-5, 3e-6], timed)
     ax.set_title("CIR, σ = 1.5 (1000 paths)")
-    peers = [("`HalfSolver(SlowRK())`, PID, tree", theirs, "100×")]
-    yield Race("adaptive CIR to 1e-4, 1000 paths", mine, peers)
+    for variant in ("linear", "cubic"):
+        solve, name = functools.partial(ours, variant), f'`CIRSplitting("{variant}")`'
+        [(_, mine)] = tuned(solve, [2e-2, 6e-3, 2e-3], {name: solve})
+        yield Race(f"adaptive CIR to 1e-4, {name}", mine, peers)
 
 
 RACES: dict[str, Callable[[Axes], Iterator[Race]]] = {

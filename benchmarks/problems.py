@@ -35,6 +35,19 @@ class Problem:
         terms = self.terms(bm)
         return dfx.diffeqsolve(terms, solver, 0.0, self.t1, dt, self.y0, **options)
 
+    def adapt(
+        self,
+        solver: dfx.AbstractSolver,
+        bm: dfx.AbstractBrownianPath,
+        controller: dfx.AbstractStepSizeController,
+    ) -> dfx.Solution:
+        return self.solve(
+            solver, bm, None, stepsize_controller=controller, max_steps=None
+        )
+
+    def starting(self, y0: Any) -> "Problem":
+        return dataclasses.replace(self, y0=y0)
+
     def scheme(self, solver: dfx.AbstractSolver) -> Callable:
         """`solver` on these terms, for a study whose own terms are others."""
 
@@ -69,6 +82,12 @@ class Problem:
 
 def our_grid(problem: Problem, dt: float, key: Array) -> dsp.LevyGrid:
     return dsp.LevyGrid(0.0, problem.t1, dt, problem.shape, key)
+
+
+def our_tree(
+    key: Array, t1: float = 1.0, levy_area: type = dsp.LevyAreaWithSwing
+) -> dsp.LevyTree:
+    return dsp.LevyTree(0.0, t1, None, (), key, levy_area)
 
 
 def lean_grid(problem: Problem, dt: float, key: Array) -> dsp.LevyGrid:

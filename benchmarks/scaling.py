@@ -5,13 +5,17 @@ import lineax as lx
 
 import diffrax_splitting as dsp
 
-from .problems import Problem, keys, our_grid, sde
+from .problems import Problem, keys, our_grid, sde, stratonovich
 from .timing import compiled, print_header, print_row, race, ratio
 
 TERMS = sde(
     lambda t, y, args: jnp.sin(y) - y / 2,
     lambda t, y, args: lx.DiagonalLinearOperator(1 + jnp.cos(y) / 2),
 )
+
+
+def ito(size: int) -> Problem:
+    return stratonovich(Problem(TERMS, jnp.ones(size), shape=(size,)))
 
 
 def run() -> None:
@@ -30,3 +34,12 @@ def run() -> None:
     print_header("`HighOrderStrang`, diagonal noise", "time", "working memory")
     for name, entry in zip(sizes, entries, strict=True):
         print_row(name, ratio(entry, entries[0]), f"{entry.bytes / 1e6:.2f} MB")
+
+    entries = [
+        compiled(ito(n).single(dsp.HighOrderStrang(), our_grid, 10), keys(1)[0])
+        for n in (10_000, 100_000)
+    ]
+    race(*entries)
+    for name, entry in zip(("Itô, 10,000", "Itô, 100,000"), entries, strict=True):
+        cells = (ratio(entry, entries[0]), f"{entry.bytes / 1e6:.2f} MB")
+        print_row(f"{name} dimensions, one path", *cells)

@@ -15,20 +15,20 @@ from .timing import compiled, print_header, print_machine, print_row, race, rati
 
 
 def report(result: per_step.Race) -> None:
-    race(result.ours, *(entry for _, entry, _ in result.peers))
-    for i, (name, peer, target) in enumerate(result.peers):
+    race(result.ours, *(entry for _, entry in result.peers))
+    for i, (name, peer) in enumerate(result.peers):
         compile_times = f"{result.ours.compile_seconds:.1f} s"
         if not math.isnan(peer.compile_seconds):
             compile_times += f", {peer.compile_seconds:.1f} s"
         work = f"{result.work} ({1e3 * result.ours.median:.3g} ms)" if i == 0 else ""
-        print_row(work, name, ratio(peer, result.ours), target, compile_times)
+        print_row(work, name, ratio(peer, result.ours), compile_times)
 
 
 def run(names: list[str]) -> None:
     print_machine()
     # The first compilation of a process pays for imports too.
     compiled(OSCILLATOR.batch(dfx.Euler(), unsafe_path(), 2), keys(2))
-    print_header("work (our time)", "peer", "speed-up", "target", "compile: ours, peer")
+    print_header("work (our time)", "peer", "speed-up", "compile: ours, peer")
     for name in filter(per_step.RACES.__contains__, names):
         for result in per_step.RACES[name]():
             report(result)

@@ -1,5 +1,6 @@
 """Times compiled functions in turn, so that drift in the machine affects all alike."""
 
+import argparse
 import dataclasses
 import os
 import platform
@@ -21,6 +22,7 @@ class Entry:
     run: Callable[[], float | None]
     compile_seconds: float = float("nan")
     bytes: int = 0  # that XLA reserves for the work
+    executable: Any = None
     seconds: list[float] = dataclasses.field(default_factory=list)
 
     def once(self) -> float:
@@ -52,7 +54,9 @@ def compiled(function: Callable, *arguments: Any) -> Entry:
         jax.block_until_ready(executable(*arguments))
 
     seconds = time.perf_counter() - start
-    return Entry(run, seconds, executable.memory_analysis().temp_size_in_bytes)
+    return Entry(
+        run, seconds, executable.memory_analysis().temp_size_in_bytes, executable
+    )
 
 
 def race(*entries: Entry, rounds: int = 5) -> None:
@@ -96,3 +100,15 @@ def print_machine() -> None:
     versions = f"JAX {jax.__version__}, Diffrax {dfx.__version__}"
     dtype = jax.numpy.zeros(()).dtype
     print(f"{versions}, {os.cpu_count()} cores, {platform.machine()}, {dtype}")
+
+
+def run_tables(about: str | None, *tables: Callable[[], None], x64: bool = True) -> None:
+    """The command line of a module, each of whose functions prints one table."""
+    names = {table.__name__: table for table in tables}
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("--only", nargs="+", choices=names, default=list(names))
+    chosen = parser.parse_args().only
+    jax.config.update("jax_enable_x64", x64)
+    print_machine()
+    for name in chosen:
+        names[name]()

@@ -25,7 +25,7 @@ LATENT, WINDOW, BATCH, DT = 2, 24, 64, 0.5
 
 
 def load() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Scaled temperatures, which months are visible, and what lies ahead of each month."""
+    """Scaled temperatures, which months are visible, and what lies ahead of each."""
     values = (elnino.load().data.to_numpy()[:, 1:].ravel() - CENTRE) / SCALE
     visible = np.random.default_rng(0).uniform(size=len(values)) < 0.4
     months, seen = np.arange(len(values)), np.flatnonzero(visible)
