@@ -1,0 +1,139 @@
+"""Adaptive steps, fixed overheads and slow forms: `python -m benchmarks.adaptive`."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+
+import diffrax as dfx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array
+
+import diffrax_splitting as dsp
+
+from .problems import (
+    NONLINEAR,
+    OSCILLATOR,
+    Problem,
+    diffrax_tree,
+    keys,
+    our_grid,
+    our_tree,
+    sde,
+    unsafe_path,
+)
+from .timing import Entry, compiled, print_header, print_row, race, ratio, run_tables
+
+CHEAP = Problem(sde(lambda t, y, args: 1 - y, lambda t, y, args: y / 2))
+PATHS = 1000
+
+
+def attempts() -> None:
+    """The time of a batch over its mean count of attempts, so waiting is included."""
+    solver, control = dsp.HighOrderStrang(), dsp.DyadicController(0, 1e-5)
+    print_header("SDE", "attempts: mean, most", "fixed step", "attempt", "ratio")
+    for name, problem in {"non-linear": NONLINEAR, "linear": CHEAP}.items():
+
+        def solve(key: Array, problem: Problem = problem) -> tuple[Array, Array]:
+            solution = problem.adapt(solver, our_tree(key), control)
+            return solution.ys, solution.stats["num_steps"]
+
+        counts = np.asarray(jax.jit(jax.vmap(solve))(keys(PATHS))[1])
+        steps = round(counts.mean())
+        fixed = compiled(problem.batch(solver, our_grid, steps), keys(PATHS))
+        adaptive = compiled(jax.vmap(solve), keys(PATHS))
+        race(fixed, adaptive, rounds=9)
+        each = (f"{1e9 * x.median / steps / PATHS:.0f} ns" for x in (fixed, adaptive))
+        print_row(name, f"{steps}, {counts.max()}", *each, ratio(adaptive, fixed))
+
+
+def euler_scan(normals: Array) -> Array:
+    h = 1 / len(normals)
+
+    def step(y: Array, z: Array) -> tuple[Array, None]:
+        return y + h * jnp.sin(y) + math.sqrt(h) * z, None
+
+    return jax.lax.scan(step, jnp.ones(()), normals)[0]
+
+
+def overheads() -> None:
+    print_header("ours", "over", "ratio")
+    ours = compiled(OSCILLATOR.single(dsp.ShiftedEuler(), our_grid, 1000), jr.key(0))
+    scan = compiled(euler_scan, jr.normal(jr.key(0), (1000,)))
+    drift = Problem(lambda bm: dfx.ODETerm(lambda t, y, args: jnp.sin(y)))
+    ode = compiled(lambda y: drift.starting(y).solve(dfx.Euler(), None, 1e-3).ys, 1.0)
+    race(ours, scan, ode)
+    work = f"one path of 1000 `ShiftedEuler` steps ({ours.time})"
+    print_row(work, "Euler as a scan, on normals drawn beforehand", ratio(ours, scan))
+    print_row("", "Diffrax's `Euler` on the drift alone", ratio(ours, ode))
+
+    def batch(solver: dfx.AbstractSolver, noise: Callable) -> Entry:
+        return compiled(OSCILLATOR.batch(solver, noise, 100), keys(PATHS))
+
+    shark = batch(dfx.ShARK(), diffrax_tree())
+    solvers = (dsp.ShiftedRalston(), dsp.HighOrderStrang(), dsp.ShiftedODE())
+    entries = [batch(solver, diffrax_tree()) for solver in solvers]
+    race(shark, *entries)
+    for solver, entry in zip(solvers, entries, strict=True):
+        print_row(f"`{solver}` on Diffrax's tree", "`ShARK` there", ratio(entry, shark))
+
+    def compiling(solver: dfx.AbstractSolver, noise: Callable) -> Entry:
+        return Entry(lambda: batch(solver, noise).compile_seconds)
+
+    ours = compiling(dsp.ShiftedRalston(), our_grid)
+    peers = {
+        f"`{solver}` on the unsafe path": compiling(solver, unsafe_path())
+        for solver in (dsp.ShiftedRalston(), dfx.ShARK())
+    }
+    race(ours, *peers.values())
+    for name, peer in peers.items():
+        print_row(f"compiling `ShiftedRalston()` ({ours.time})", name, ratio(ours, peer))
+
+
+def cliffs() -> None:
+    def solve(path: Callable, t1: float, dt: float | None, **options: object) -> Callable:
+        def run(key: Array) -> Array:
+            terms, solver = OSCILLATOR.terms(path((), key)), dsp.ShiftedRalston()
+            return dfx.diffeqsolve(terms, solver, 0.0, t1, dt, 1.0, **options).ys
+
+        return jax.vmap(run)
+
+    def grid(t1: float, dt: float) -> Callable:
+        return functools.partial(dsp.LevyGrid, 0.0, t1, dt)
+
+    def tree(t1: float) -> Callable:
+        return functools.partial(dsp.LevyTree, 0.0, t1, None)
+
+    event = dfx.Event(lambda t, y, args, **_: (t > 10) | (y > 100))
+    dyadic = {"stepsize_controller": dsp.DyadicController(0, 1e-3)}
+    forms = {
+        "`dt0=0.03` on [0, 1]": (
+            solve(grid(1, 0.03), 1, 0.03),
+            solve(grid(1, 1 / 34), 1, 1 / 34),
+        ),
+        "steps of 0.01 on `LevyTree(0, 1, None, ...)`": (
+            solve(tree(1), 1, 0.01),
+            solve(grid(1, 0.01), 1, 0.01),
+        ),
+        "dyadic steps over [0, 1] on a tree over [0, 3]": (
+            solve(tree(3), 1, None, **dyadic),
+            solve(tree(1), 1, None, **dyadic),
+        ),
+        "an endless solve with an `Event` and `dt=0.01`": (
+            solve(grid(np.inf, 0.01), np.inf, 0.01, event=event),
+            solve(grid(20, 0.01), 20, 0.01, event=event),
+        ),
+    }
+    print_header("form", "time over the fast form", "warnings")
+    for name, (slow, fast) in forms.items():
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            entries = [compiled(x, keys(PATHS)) for x in (slow, fast)]
+        race(*entries, rounds=3)
+        print_row(name, ratio(*entries), len(caught))
+
+
+if __name__ == "__main__":
+    run_tables(__doc__, attempts, overheads, cliffs)
