@@ -47,15 +47,23 @@ validation:
 
 nav:
   - Getting started: index.md
-  - Using it:
+  - Simulate:
+      - Simulating paths: simulating.md
       - Choosing a solver: solvers.md
       - Brownian paths: brownian.md
       - Adaptive steps: adaptive.md
-      - Gradients: gradients.md
-      - CIR and Heston: models.md
+  - Price or estimate:
       - Monte Carlo: monte-carlo.md
-      - Your own path or flow: custom.md
+      - CIR and Heston: models.md
+      - Barriers and exit times: barriers.md
+  - Train:
+      - Training and gradients: gradients.md
+  - Sample:
+      - Sampling: sampling.md
+  - Solve a stiff problem:
+      - Stiff SDEs and SPDEs: stiff.md
   - Reference:
+      - Your own path or flow: custom.md
       - Mathematics: mathematics.md
       - Limits: limits.md
       - Benchmarks: benchmarks.md
