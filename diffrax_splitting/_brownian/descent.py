@@ -32,6 +32,7 @@ from .increments import (
 )
 from .normals import normal
 from .positions import power_of_two_below
+from .stragglers import doubling_loop
 
 # A counter's second word holds the coordinate, under four bits that name the draw.
 COORDINATE_BITS = 28
@@ -164,22 +165,19 @@ def _follow(source: Source, interval: Interval, node: Span) -> tuple[Array, Arra
     start, dtype = interval.start, node.W.dtype
     own, is_node = interval.enclosing_scale(), interval.is_node()
     last = jnp.min(jnp.where(is_node, jnp.max(own), own))
+    own = jnp.minimum(own, last)
 
-    def halve(state: tuple[Array, Span]) -> tuple[Array, Span]:
-        scale, node = state
+    def halve(scale: Array, lanes: tuple[Source, Array, Array], node: Span) -> Span:
+        source, start, own = lanes
         index, root_h = jnp.floor(start * scale), lax.rsqrt(scale).astype(dtype)
         side = (1 - 2 * (jnp.floor(start * (2 * scale)) - 2 * index)).astype(dtype)
         normals = source.draw(1 / scale, index, _HALVING_DRAWS, dtype)
         half = _add(
             expect(node, -side / 2, 1 / 2), surprise_of_half(root_h, normals, side)
         )
-        return 2 * scale, Span(
-            *map(functools.partial(jnp.where, scale < own), half, node)
-        )
+        return Span(*map(functools.partial(jnp.where, scale < own), half, node))
 
-    state = (jnp.ones((), start.dtype), node)
-    _, node = lax.while_loop(lambda state: state[0] < last, halve, state)
-    return last, jnp.minimum(own, last), node
+    return last, own, doubling_loop(halve, own, (source, start, own), node)
 
 
 def _surprise(source: Source, interval: Interval, scale: Array, like: Array) -> Span:

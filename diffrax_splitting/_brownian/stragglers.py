@@ -1,0 +1,60 @@
+"""A loop over lanes that leaves behind those that have finished.
+
+In a batch of adaptive solves a few paths need far more levels of the tree than the rest,
+and go on after the rest have stopped. They finish in a narrower array.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+# Below this many lanes, picking some out costs more than it saves.
+_WIDE = 128
+_NARROWING = 8
+
+
+def doubling_loop(
+    body: Callable[[Array, Any, Any], Any], limits: Array, constants: Any, state: Any
+) -> Any:
+    """`state = body(scale, constants, state)` for `scale` = 1, 2, 4 and so on.
+
+    A lane has finished once `scale` reaches its limit, and `body` must then leave it
+    alone. Arrays broadcast, and those of `state` have every lane.
+    """
+
+    def run(goes_on: Callable, scale: Array, constants: Any, state: Any) -> tuple:
+        def turn(carry: tuple) -> tuple:
+            return 2 * carry[0], body(carry[0], constants, carry[1])
+
+        return lax.while_loop(lambda carry: goes_on(carry[0]), turn, (scale, state))
+
+    scale, last = jnp.ones((), limits.dtype), jnp.max(limits)
+    axis = int(np.argmax(limits.shape)) - limits.ndim
+    width = limits.shape[axis]
+    if width < _WIDE:
+        return run(lambda scale: scale < last, scale, constants, state)[1]
+
+    few = width // _NARROWING
+    limits = jnp.max(jnp.moveaxis(limits, axis, 0).reshape(width, -1), axis=1)
+    scale, state = run(
+        lambda scale: jnp.sum(scale < limits) > few, scale, constants, state
+    )
+
+    def finish() -> Any:
+        [left] = jnp.nonzero(scale < limits, size=few, fill_value=width)
+        place = (..., left) + (slice(None),) * (-1 - axis)
+
+        def pick(x: Array) -> Array:
+            is_shared = x.ndim < -axis or x.shape[axis] == 1
+            return x if is_shared else x.at[place].get(mode="clip")
+
+        narrow = jax.tree.map(pick, (constants, state))
+        _, ends = run(lambda scale: scale < last, scale, *narrow)
+        return jax.tree.map(lambda x, y: x.at[place].set(y, mode="drop"), state, ends)
+
+    return lax.cond(scale < last, finish, lambda: state)
