@@ -30,9 +30,9 @@ from .increments import (
     surprise_of_cut,
     surprise_of_half,
 )
+from .loops import doubling_loop, while_loop
 from .normals import normal
 from .positions import power_of_two_below
-from .stragglers import doubling_loop
 
 # A counter's second word holds the coordinate, under four bits that name the draw.
 COORDINATE_BITS = 28
@@ -154,7 +154,7 @@ def _sum_cells(source: Source, interval: Interval, zeros: Span) -> Span:
         part = mean_in_cell(cell, index, start, end, per_length)
         return index + 1, Span(*_add(sums, part))
 
-    return lax.while_loop(lambda x: jnp.any(x[0] < end), add_cell, (first, zeros))[1]
+    return while_loop(lambda x: jnp.any(x[0] < end), add_cell, (first, zeros))[1]
 
 
 def _follow(source: Source, interval: Interval, node: Span) -> tuple[Array, Array, Span]:
@@ -211,9 +211,7 @@ def _descend(source: Source, interval: Interval, scale: Array, sums: Sums) -> Su
         scale, sums = state
         return 2 * scale, _add(sums, _surprise(source, interval, scale, sums[0]))
 
-    return lax.while_loop(
-        lambda x: jnp.any(interval.cuts(x[0])), add_level, (scale, sums)
-    )[1]
+    return while_loop(lambda x: jnp.any(interval.cuts(x[0])), add_level, (scale, sums))[1]
 
 
 def _cut_leaves(source: Source, interval: Interval, leaf: Array, sums: Sums) -> Sums:

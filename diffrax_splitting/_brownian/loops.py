@@ -1,8 +1,4 @@
-"""A loop over lanes that leaves behind those that have finished.
-
-In a batch of adaptive solves a few paths need far more levels of the tree than the rest,
-and go on after the rest have stopped. They finish in a narrower array.
-"""
+"""Loops over lanes, shaped for wide batches. Neither changes a value."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
-# Below this many lanes, picking some out costs more than it saves.
-_WIDE = 128
+# With fewer lanes, threads and then narrowing cost more than they save.
+_THREADED, _WIDE = 512, 128
 _NARROWING = 8
+
+
+def while_loop(cond: Callable, body: Callable, state: Any) -> Any:
+    """`lax.while_loop`. XLA in JAX 0.12 would run even a wide one on a single thread."""
+    if max(map(jnp.size, jax.tree.leaves(state))) < _THREADED:
+        return lax.while_loop(cond, body, state)
+    with set_xla_metadata(xla_cpu_small_call="false"):
+        return lax.while_loop(cond, body, state)
 
 
 def doubling_loop(
@@ -25,13 +30,16 @@ def doubling_loop(
 
     A lane has finished once `scale` reaches its limit, and `body` must then leave it
     alone. Arrays broadcast, and those of `state` have every lane.
+
+    In a batch of adaptive solves a few paths need far more levels than the rest, and go
+    on after the rest have stopped. Those finish in a narrower array.
     """
 
     def run(goes_on: Callable, scale: Array, constants: Any, state: Any) -> tuple:
         def turn(carry: tuple) -> tuple:
             return 2 * carry[0], body(carry[0], constants, carry[1])
 
-        return lax.while_loop(lambda carry: goes_on(carry[0]), turn, (scale, state))
+        return while_loop(lambda carry: goes_on(carry[0]), turn, (scale, state))
 
     scale, last = jnp.ones((), limits.dtype), jnp.max(limits)
     axis = int(np.argmax(limits.shape)) - limits.ndim
