@@ -31,6 +31,7 @@ def numbers_after(name, output):
     return [float(word) for word in line.removeprefix(name).split()]
 
 
+@pytest.mark.slow
 def test_the_main_example(tmp_path, capsys):
     cir.main(num_paths=200)
     lines = [line for line in capsys.readouterr().out.splitlines() if " error " in line]

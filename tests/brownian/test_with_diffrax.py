@@ -74,7 +74,7 @@ def test_steps_that_do_not_fit_the_grid_or_the_span(path):
     assert_mean(solve(keys(20_000)) ** 2, 1 / 3)
 
 
-@pytest.mark.repeats
+@pytest.mark.slow
 @pytest.mark.parametrize("path, steps", [(dsp.LevyGrid, 10**7), (dsp.LevyTree, 10**5)])
 def test_a_long_solve_has_the_right_law_and_needs_no_more_memory(path, steps):
     """It sums the squares of its increments: 1 to within √(2 / steps)."""

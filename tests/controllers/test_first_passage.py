@@ -38,6 +38,7 @@ def test_one_barrier():
     assert_mean(hit, cdf(0.3 - 1) + np.exp(0.6) * cdf(-0.3 - 1))
 
 
+@pytest.mark.slow
 def test_two_barriers_with_error_control_and_no_dtmin():
     def distance(t, y, args):
         return jnp.minimum(1 - y, y + 0.5)

@@ -105,7 +105,7 @@ def test_no_stage_rounds_past_the_end_of_its_step(solver):
     assert np.all(jax.vmap(step)(jnp.linspace(0.1, 0.9, 1000)) == 0)
 
 
-@pytest.mark.repeats
+@pytest.mark.repeat
 @pytest.mark.parametrize("t0, t1", [(1.0, 2.0), (2.0, 1.0)])
 def test_a_rule_under_backsolve_sees_the_users_time_and_state(t0, t1):
     def rule(t, y, args):

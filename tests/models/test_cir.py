@@ -126,6 +126,7 @@ def test_law_and_bond_price_at_any_volatility(ratio):
     assert_mean(np.exp(-np.trapezoid(ys, dx=1 / 64)), bond)
 
 
+@pytest.mark.slow
 def test_beyond_the_boundary_it_converges_weakly():
     a, b, sigma, y0 = parameters = np.array([0.8, 0.3, np.sqrt(48 * 0.24), 0.2])
     scale = sigma**2 * -np.expm1(-a) / (4 * a)

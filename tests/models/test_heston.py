@@ -101,6 +101,7 @@ def test_weak_order_two_from_the_error_of_one_step():
     assert abs(slope(hs, errors) - 3) < 0.15
 
 
+@pytest.mark.slow
 def test_it_solves_the_same_sde_as_euler_at_strong_order_one_half():
     study = dsp.convergence_study(
         dsp.Heston(1.5, 0.2, 0.5, -0.6, 0.1).terms,

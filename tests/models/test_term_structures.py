@@ -119,6 +119,7 @@ def test_quantlibs_piecewise_heston_prices(sigma, prices):
     assert_mean(puts + 100 - discount * strikes, prices)
 
 
+@pytest.mark.repeats
 @pytest.mark.quick
 @pytest.mark.parametrize("x64, tolerance", [(True, 1e-9), (False, 1e-5)])
 def test_the_forward_and_its_gradient_are_exact_with_knots_inside_a_step(x64, tolerance):

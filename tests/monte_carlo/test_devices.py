@@ -36,6 +36,7 @@ def one_device():
     return result["values"]
 
 
+@pytest.mark.slow
 def test_two_devices():
     [result] = run([2])
     assert result["devices"] == 2

@@ -103,6 +103,7 @@ def test_cubic_paths_give_the_conditional_mean_of_the_square(inc):
         assert_close(integrals(path(inc))[2], mean)
 
 
+@pytest.mark.slow
 def test_errors_in_the_integral_of_the_square_against_a_fine_path():
     bm, steps = dsp.LevyGrid(0.0, 1.0, 1 / 64, (40_000,), KEY), 64
     level = square = 0

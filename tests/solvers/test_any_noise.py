@@ -30,7 +30,7 @@ THREE = sde(
 )
 
 
-@pytest.mark.repeats
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver, variance",
     [(dfx.Heun(), 1 / 4), (dsp.LevyLeapfrog(), 1 / 20), (dsp.StrangLogODE(4), 1 / 80)],

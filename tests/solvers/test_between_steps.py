@@ -65,6 +65,7 @@ def test_order_against_a_fine_solve_that_steps_to_each_time():
     assert abs(slope(dts, list(map(rms, errors(dts)))) - 1.5) < 0.15
 
 
+@pytest.mark.slow
 def test_adaptive_steps_forwards_and_backwards_in_one_batch():
     def error(key, t0):
         bm, ts = dsp.LevyTree(0, 1, None, (), key), jnp.where(t0 > 0, TS[::-1], TS)
@@ -220,7 +221,7 @@ def test_dense_output_of_a_network_keeps_its_order_and_not_its_weights(kind):
     assert slope(dts, list(map(rms, gaps))) > 1.35 and rms(gaps[-1]) < 5e-4
 
 
-@pytest.mark.repeats
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "finder", [optx.Bisection(1e-6, 1e-6, flip="detect"), optx.Newton(1e-10, 1e-10)]
 )

@@ -55,6 +55,7 @@ def integral(rates):
         return np.array(values, complex)
 
 
+@pytest.mark.repeats
 @pytest.mark.quick
 @pytest.mark.parametrize("x64, tolerance", [(True, 1e-11), (False, 2e-5)])
 @pytest.mark.parametrize("kind", [float, complex])
@@ -117,6 +118,7 @@ def test_order_and_error_beside_shifted_ralston(t0, t1):
     assert study.orders["ours"] > 1.35
 
 
+@pytest.mark.slow
 def test_order_is_one_and_a_half():
     plain = sde(lambda t, y, args: jnp.sin(y) - y / 2, lambda t, y, args: 1.0)
     terms = stiff(-0.5, lambda t, y, args: jnp.sin(y), lambda t, y, args: 1.0)
@@ -131,6 +133,7 @@ def test_order_is_one_and_a_half():
     assert_orders(study, {"ours": 1.5})
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("rate", [1e3, 1e6])
 def test_slow_states_driven_by_a_fast_one_follow_their_averaged_limits(rate):
     def drift(t, y, args):

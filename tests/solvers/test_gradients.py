@@ -98,7 +98,7 @@ def test_gradients_match_finite_differences(name, adjoint, adaptive):
     assert_close(both(POINT)[0], central_differences(lambda p: both(p)[1]), 1e-7)
 
 
-@pytest.mark.repeats
+@pytest.mark.slow
 @pytest.mark.quick
 @pytest.mark.parametrize("name", MAIN)
 def test_checkpointed_gradients_under_pid_approach_those_of_a_fine_solve(name):
@@ -136,7 +136,7 @@ def fine_gradients(additive):
     return batched_gradients(name, solver, dfx.ForwardMode(), jax.jacfwd)(1 / 2048)
 
 
-@pytest.mark.repeats
+@pytest.mark.repeat
 @pytest.mark.parametrize("name", [x for x in ANY_TERMS if x != "ExponentialSplitting"])
 def test_backsolve_gradients_converge_at_the_solvers_order(name):
     solver, dts = SOLVERS[name], 1 / np.array([64, 128, 256])

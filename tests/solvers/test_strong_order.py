@@ -141,6 +141,7 @@ def test_linear_time_dependence_of_additive_noise_is_exact():
         assert_close(final(terms, solver, 0.0, 1.0), inc.W / 2 - inc.H)
 
 
+@pytest.mark.slow
 def test_oscillator_errors_match_an_independent_implementation():
     table = {
         "euler": [1.70e-2, 3.97e-3, 9.74e-4],
@@ -170,6 +171,7 @@ def test_nonlinear_errors_match_an_independent_implementation():
     assert_matches_table(result, table, 0.03)
 
 
+@pytest.mark.slow
 def test_backwards_in_time_at_full_order():
     terms, y0, _ = problem("HighOrderStrang")
     solvers = HIGH_ORDER_STRANG | {"log": dsp.StrangLogODE(), "strang": dsp.Strang()}
@@ -189,6 +191,7 @@ def test_backwards_in_time_at_full_order():
     assert np.all(abs(slope(dts, errors.T) - list(declared(solvers).values())) < 0.15)
 
 
+@pytest.mark.repeat
 def test_orders_in_float32(float32):
     solvers = {"splitting": dsp.HighOrderStrang("linear")}
     result = study(NONLINEAR, solvers, 1.0, dfx.SlowRK(), steps=(4, 8, 16, 32))
