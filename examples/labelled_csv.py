@@ -100,8 +100,10 @@ def _numbers(cells: pd.DataFrame, delimiter: str, mark: str | None) -> np.ndarra
     for i, j in np.argwhere(~np.isfinite(values))[:1]:
         name, cell = cells.columns[j], cells.iloc[i, j]
         if np.isnan(values[:, j]).all():
+            text = next(filter(None, cells.iloc[:, j]), None)
+            state = f"holds text, such as {text!r}" if text else "is empty"
             raise BadTable(
-                f"the column {name!r} holds text, such as {cell!r}. Code it as numbers, "
+                f"the column {name!r} {state}. Fill it with numbers, "
                 f"or leave it out with --ignore {shlex.quote(name)}."
             )
         raise BadTable(

@@ -166,6 +166,7 @@ def test_files_as_people_save_them(tmp_path, data):
         ("PK\0\0", "not plain text"),
         ("y,a\n1,2,5\n0,3\n1,4\n", "line 2 has 3 cells, but the table has 2"),
         ("y,town,a\n1,Bath,2\n0,Ely,3\n", "'town' holds text.*--ignore town"),
+        ("y,a,b\n1,,2\n0,,3\n", "'a' is empty.*--ignore a"),
         ("y,a\n1,2\n0,\n", "line 3 has '' in 'a'"),
         ("y,a\n1,2\n0,NA\n", "line 3 has 'NA' in 'a'"),
         ("1,NA\n0,3\n1,4\n", "line 1 holds both names and numbers"),
