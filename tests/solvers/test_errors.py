@@ -124,9 +124,12 @@ def test_misshapen_langevin_input(name, mistake, message):
     terms, solver, y0 = make(Wave.of_shape(given["noise"])), SOLVERS[name], given["y0"]
     with pytest.raises(ValueError, match=message):
         solver.init(terms, 0.0, 0.1, y0, None)
-    # Diffrax evaluates the terms before a solver sees them, and refuses most of these.
+    # Diffrax refuses most of these first, in words that the manual quotes.
+    either = (
+        f"{message}|shapes of the arguments `gamma` and `u`|too many values to unpack"
+    )
     for outer in (solver, dfx.HalfSolver(solver)):
-        with pytest.raises((ValueError, RuntimeError, TypeError)):
+        with pytest.raises((ValueError, RuntimeError), match=either):
             final(terms, outer, y0)
 
 
