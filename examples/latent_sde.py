@@ -141,6 +141,15 @@ def baselines(values: np.ndarray, visible: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
+def verdict(squares: dict[str, np.ndarray]) -> str:
+    """Names a winner only if it leads by two standard errors, month for month."""
+    best, second = sorted(squares, key=lambda name: squares[name].mean())[:2]
+    lead = squares[second] - squares[best]
+    if lead.mean() < 2 * lead.std(ddof=1) / np.sqrt(len(lead)):
+        return f"Within sampling error it is a tie between '{best}' and '{second}'."
+    return f"The best is '{best}'."
+
+
 def plot(values: np.ndarray, visible: np.ndarray, draws: np.ndarray) -> None:
     years = FIRST_YEAR + (TRAINING_MONTHS + np.arange(len(values))) / 12
     low, middle, high = CENTRE + SCALE * np.quantile(draws, [0.05, 0.5, 0.95], axis=0)
@@ -170,18 +179,14 @@ def main(iterations: int = 3000) -> dict[str, float]:
     guesses = {name: x[later] for name, x in baselines(values, visible).items()}
     guesses["latent SDE"] = np.asarray(paths.mean(axis=0))
     values, hidden = values[later], ~visible[later]
-    errors = {
-        name: SCALE * np.sqrt(np.mean((x - values)[hidden] ** 2))
-        for name, x in guesses.items()
-    }
+    squares = {name: (x - values)[hidden] ** 2 for name, x in guesses.items()}
+    errors = {name: SCALE * np.sqrt(x.mean()) for name, x in squares.items()}
     print(f"Root mean square error on {hidden.sum()} held-out months:")
     for name, error in errors.items():
         print(f"  {name:31} {error:.2f} °C")
     low, high = np.quantile(draws, [0.05, 0.95], axis=0)
     covered = np.mean(((low < values) & (values < high))[hidden])
-    print(
-        f"The best is: {min(errors, key=errors.get)}. The 90% band holds {covered:.0%}."
-    )
+    print(f"{verdict(squares)} The 90% band holds {covered:.0%}.")
     plot(values, ~hidden, draws)
     return errors
 

@@ -123,6 +123,12 @@ def test_the_latent_sde_beats_the_seasons(float32):
     assert errors["latent SDE"] < errors["monthly means"]
 
 
+def test_the_latent_sde_claims_no_win_within_sampling_error():
+    ours = np.array([1.0, 3.0, 1.0, 3.0])
+    assert "tie" in latent_sde.verdict({"ours": ours, "baseline": ours[::-1] + 0.1})
+    assert "is 'baseline'" in latent_sde.verdict({"ours": ours, "baseline": ours / 2})
+
+
 def test_a_column_of_text_can_be_left_out(tmp_path):
     (tmp_path / "table.csv").write_text('y,town,a\n1,"Bath, UK",2.5\n0,Ely,3\n')
     table = labelled_csv.read(tmp_path / "table.csv", ignore=["town"])
