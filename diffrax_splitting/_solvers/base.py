@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._brownian.motion import LevyArea
+from .._brownian.base import LevyArea
 from .._display import as_call
 from .._terms import noise
 from .._terms.cliffs import warn_if_off_grid

@@ -8,7 +8,8 @@ from typing import Any
 import diffrax as dfx
 import jax.numpy as jnp
 
-from .._brownian.motion import AbstractLevyPath, LevyTree
+from .._brownian.base import AbstractLevyPath
+from .._brownian.motion import LevyTree
 from .._checks import is_traced
 from .._types import Scalar
 from .controls import paths_in

@@ -12,7 +12,7 @@ import diffrax as dfx
 import jax
 import jax.numpy as jnp
 
-from .._brownian.motion import AbstractLevyPath, LevyArea
+from .._brownian.base import AbstractLevyPath, LevyArea
 from .._brownian.primitive import is_query
 from .._jaxprs import equations
 from .._types import Tree

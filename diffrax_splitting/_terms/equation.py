@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._brownian.base import LevyArea
 from .._brownian.increments import LevyAreaWithSwing
-from .._brownian.motion import LevyArea
 from .._checks import same_shapes, shapes
 from .._jaxprs import reads
 from .._types import Args, Field, Scalar, Tree

@@ -10,8 +10,8 @@ import lineax as lx
 from jaxtyping import Array
 
 from .._brownian import coordinates
+from .._brownian.base import LEVY_AREAS, AbstractLevyPath, LevyArea
 from .._brownian.increments import LevyAreaWithSwing, sign
-from .._brownian.motion import LEVY_AREAS, AbstractLevyPath, LevyArea
 from .._checks import same_shapes, shapes
 from .._types import Args, Scalar, Tree
 from .controls import direct_path, zero_control

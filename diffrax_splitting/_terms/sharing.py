@@ -8,7 +8,7 @@ import jax.random as jr
 from jaxtyping import Array
 
 from .. import _checks as checks
-from .._brownian.motion import AbstractLevyPath
+from .._brownian.base import AbstractLevyPath
 from .._types import Flag, Tree
 from .controls import paths_in
 
