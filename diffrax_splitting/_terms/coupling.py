@@ -134,6 +134,17 @@ def _loop(
     return _mix(equation, inputs)
 
 
+def _scan_counts(equation: Any) -> tuple[int, int] | None:
+    """How many of a scan's operands are constants, and how many are carried."""
+    params = equation.params
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    # JAX 0.12 describes the constants, the carry and the sliced operands as three trees.
+    sizes = list(map(len, getattr(params.get("ft_in"), "elts", ())))
+    is_understood = len(sizes) == 3 and sum(sizes) == len(equation.invars)
+    return (sizes[0], sizes[1]) if is_understood else None
+
+
 def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
     name, params, outputs = equation.primitive.name, equation.params, equation.outvars
     if name in _CALLS:
@@ -158,8 +169,8 @@ def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
         return [
             _merge([x[i].bounds for x in results], var) for i, var in enumerate(outputs)
         ]
-    if name == "scan" and "num_consts" in params:
-        i, j = params["num_consts"], params["num_consts"] + params["num_carry"]
+    if name == "scan" and (counts := _scan_counts(equation)):
+        i, j = counts[0], counts[0] + counts[1]
         return _loop(
             equation, inputs, params["jaxpr"], inputs[:i], inputs[i:j], inputs[j:]
         )
