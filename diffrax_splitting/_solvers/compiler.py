@@ -45,13 +45,13 @@ def reproducibly(function: Callable[..., Any], *arguments: Any) -> Any:
     ulp in an error estimate moves the next time, the noise magnifies that, and the
     recomputed steps no longer meet the checkpoints: the gradient is silently wrong. So
     barriers keep the code around a step out of its fusions, and `checkpoint` keeps out
-    the values that autodiff would save.
+    the values that autodiff would save. The results cross with one more axis, or XLA may
+    write them over an operand, in a scalar loop that rounds unlike the vector one.
     """
 
-    def fence(tree: Any) -> Any:
-        return jax.tree.map(
-            lambda x: lax.optimization_barrier(x) if isinstance(x, jax.Array) else x, tree
-        )
+    def each(change: Callable[[Array], Array], tree: Any) -> Any:
+        return jax.tree.map(lambda x: change(x) if isinstance(x, jax.Array) else x, tree)
 
-    arguments = fence(arguments)
-    return fence(jax.checkpoint(lambda: function(*arguments), prevent_cse=False)())  # pyright: ignore[reportPrivateImportUsage]
+    arguments = each(lax.optimization_barrier, arguments)
+    results = jax.checkpoint(lambda: function(*arguments), prevent_cse=False)()  # pyright: ignore[reportPrivateImportUsage]
+    return each(lambda x: lax.optimization_barrier(x[..., None])[..., 0], results)
