@@ -7,6 +7,19 @@ from ._brownian.increments import LevyAreaWithSwing
 from ._brownian.motion import LevyGrid, LevyTree
 from ._controllers.dyadic import DyadicController, RuleController
 from ._controllers.rules import boundary_rule
+from ._methods.additive import ShiftedEuler, ShiftedRalston
+from ._methods.exponential import ExponentialSplitting
+from ._methods.general import (
+    HighOrderStrang,
+    LieTrotter,
+    PathSplitting,
+    ShiftedODE,
+    Strang,
+    StrangNinomiya,
+)
+from ._methods.leapfrog import LevyLeapfrog
+from ._methods.log_ode import StrangLogODE
+from ._methods.sort import SORT
 from ._models.cir import CIR, CIRSplitting
 from ._models.fitzhugh_nagumo import FitzHughNagumo
 from ._models.heston import Heston, HestonSplitting
@@ -17,19 +30,6 @@ from ._monte_carlo.quasi import quasi_monte_carlo
 from ._monte_carlo.running import Estimate
 from ._pieces.conditions import OrderConditions, order_conditions
 from ._solvers import citation as _citation
-from ._solvers.additive import ShiftedEuler, ShiftedRalston
-from ._solvers.exponential import ExponentialSplitting
-from ._solvers.general import (
-    HighOrderStrang,
-    LieTrotter,
-    PathSplitting,
-    ShiftedODE,
-    Strang,
-    StrangNinomiya,
-)
-from ._solvers.leapfrog import LevyLeapfrog
-from ._solvers.log_ode import StrangLogODE
-from ._solvers.sort import SORT
 from ._terms.brackets import noise_commutes
 from ._terms.fields import with_flow
 from ._terms.ito import to_stratonovich

@@ -15,7 +15,7 @@ from jax import lax
 
 from . import _checks as checks
 from ._solvers.base import AbstractSplitting
-from ._solvers.ode import with_bounded_stages
+from ._stepping.ode import with_bounded_stages
 from ._terms.seam import known, run_loop, steps_taken
 from ._types import Count
 

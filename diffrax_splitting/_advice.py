@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import _checks as checks
+from ._methods.additive import ShiftedEuler, ShiftedRalston
+from ._methods.exponential import ExponentialSplitting, linear_parts
+from ._methods.general import HighOrderStrang, Strang
+from ._methods.leapfrog import LevyLeapfrog
+from ._methods.sort import SORT
 from ._models.cir import CIRSplitting
 from ._models.heston import HestonSplitting
-from ._solvers.additive import ShiftedEuler, ShiftedRalston
 from ._solvers.base import AbstractSplitting
-from ._solvers.exponential import ExponentialSplitting, linear_parts
-from ._solvers.general import HighOrderStrang, Strang
-from ._solvers.leapfrog import LevyLeapfrog
-from ._solvers.sort import SORT
 from ._terms.brackets import colours, equation_at, noise_commutes, product_of
 from ._terms.controls import hides_noise
 from ._terms.equation import Equation

@@ -11,7 +11,8 @@ pytestmark = pytest.mark.quick
 PACKAGE = Path(diffrax_splitting.__file__).parent
 LAYERS = [
     *("_types", "_checks", "_special", "_optional", "_jaxprs", "_display"),
-    *("_brownian", "paths", "_pieces", "_terms", "_solvers"),
+    *("_brownian", "paths", "_pieces", "_terms"),
+    *("_stepping", "_between", "_solvers", "_methods"),
     *("_controllers", "_models", "_monte_carlo", "_adjoint", "_advice", "__init__"),
 ]
 

@@ -13,15 +13,15 @@ from jaxtyping import Array
 from .._brownian import coordinates
 from .._brownian.motion import LevyGrid
 from .._jaxprs import prune
+from .._stepping.engine import Clock
+from .._stepping.ode import add, subtract
 from .._terms.brackets import product_of
 from .._terms.controls import zero_control
 from .._terms.equation import Equation, Part, Terms
 from .._terms.linear import LinearDrift
 from .._terms.seam import replace_terms
 from .._types import Args, Scalar, Tree
-from .engine import Clock
 from .interpolation import Inside, Start
-from .ode import add, subtract
 
 # A term's parameters are kept for every step if they exceed its table by no more.
 _FEW = 128

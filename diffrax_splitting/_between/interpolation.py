@@ -17,9 +17,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from .._jaxprs import Program, prune
+from .._stepping.engine import Clock
 from .._terms.equation import Terms
 from .._types import Args, Flag, Scalar, Tree
-from .engine import Clock
 
 # Times this many roundings from a step's end are that end.
 _SLACK = 4

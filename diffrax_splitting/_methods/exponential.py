@@ -13,16 +13,15 @@ from jaxtyping import Array
 from .. import paths
 from .._brownian.increments import SCALES
 from .._pieces.outline import noise_of_pieces
+from .._solvers.base import AbstractSplitting, Orders, backsolve_error, require_additive
 from .._special import phi, root
+from .._stepping.compiler import settled
+from .._stepping.engine import Clock, Step, switches
+from .._stepping.ode import magnitude
 from .._terms.equation import Equation, Increments, Part
 from .._terms.linear import LinearDrift
 from .._types import Flag, Scalar, Tree
-from .additive import switches
-from .base import AbstractSplitting, Orders, backsolve_error, require_additive
-from .compiler import settled
 from .decay import kept_noise
-from .engine import Clock, Step
-from .ode import magnitude
 
 # The correlation of the middle piece C̃ of `SO2_cubic` with the scaled W, H and K.
 _CORRELATIONS = (0.86386, 0.0, -0.39904)

@@ -8,9 +8,9 @@ import equinox as eqx
 from .. import paths
 from .._pieces.conditions import order_conditions
 from .._pieces.outline import outline
+from .._solvers.variants import HIGH_ORDER_STRANG, SHIFTED_ODE
+from .._solvers.walking import AbstractPathSplitting, Scheme
 from .._types import SplittingPath
-from .variants import HIGH_ORDER_STRANG, SHIFTED_ODE
-from .walking import AbstractPathSplitting, Scheme
 
 
 class PathSplitting(AbstractPathSplitting):

@@ -6,13 +6,12 @@ from typing import ClassVar
 import diffrax as dfx
 import jax
 
+from .._solvers.base import AbstractSplitting, Orders
+from .._stepping.compiler import settled
+from .._stepping.engine import Clock, Step, switches
+from .._stepping.ode import magnitude
 from .._terms.equation import Equation, Increments
 from .._types import Flag, Tree
-from .additive import switches
-from .base import AbstractSplitting, Orders
-from .compiler import settled
-from .engine import Clock, Step
-from .ode import magnitude
 
 # The noise of each stage, as weights of W, H and K. `docs/mathematics.md` derives them.
 NOISES = (

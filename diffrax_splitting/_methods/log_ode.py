@@ -12,12 +12,12 @@ from jaxtyping import Array
 from .. import _checks as checks
 from .._brownian import coordinates
 from .._brownian.increments import Span, embed
+from .._solvers.base import AbstractSplitting, Orders
+from .._stepping.engine import Clock, Methods, Piece, Step, cross_piece
+from .._stepping.ode import RK4, add, cross, subtract
 from .._terms.brackets import along, product_of, sum_over
 from .._terms.equation import Equation, Increments
 from .._types import Count, Flag, Scalar, Tree
-from .base import AbstractSplitting, Orders
-from .engine import Clock, Methods, Piece, Step, cross_piece
-from .ode import RK4, add, cross, subtract
 
 
 def _with_area(

@@ -13,12 +13,12 @@ from jaxtyping import Array
 from .. import _checks as checks
 from .. import paths
 from .._pieces.outline import noise_of_pieces
+from .._solvers.base import AbstractSplitting, Orders, backsolve_error, wrong_terms_error
 from .._special import phi, root
+from .._stepping.engine import Clock, Step
 from .._terms import langevin
 from .._terms.equation import Equation, Increments
 from .._types import Flag, Tree
-from .base import AbstractSplitting, Orders, backsolve_error, wrong_terms_error
-from .engine import Clock, Step
 from .friction import Coefficients, coefficients, unresolved_noise
 
 

@@ -19,10 +19,10 @@ from .._controllers.rules import AbstractVanishingRule
 from .._display import as_call
 from .._pieces.outline import noise_of_pieces, outline
 from .._solvers.base import Orders
-from .._solvers.engine import Clock, Step
-from .._solvers.ode import magnitude
 from .._solvers.variants import HIGH_ORDER_STRANG, choose
 from .._special import root
+from .._stepping.engine import Clock, Step
+from .._stepping.ode import magnitude
 from .._terms.equation import Equation, Increments
 from .._terms.fields import AbstractFieldWithEdge, AbstractFieldWithFlow, ItoDiffusion
 from .._types import Args, Field, Flag, Scalar, SplittingPath, Tree

@@ -14,8 +14,8 @@ from .. import _checks as checks
 from .. import paths
 from .._pieces.outline import noise_of_pieces, outline
 from .._solvers.base import Orders
-from .._solvers.engine import Clock, Step
 from .._special import root
+from .._stepping.engine import Clock, Step
 from .._terms.equation import Equation, Increments
 from .._terms.fields import AbstractFieldWithEdge, ItoDiffusion
 from .._types import Args, Flag, Scalar, Tree

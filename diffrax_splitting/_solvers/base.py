@@ -11,17 +11,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._between.inside import compact, step_to
+from .._between.interpolation import Revisit, Start, interpolate
 from .._brownian.base import LevyArea
 from .._display import as_call
+from .._stepping.compiler import reproducibly, settled
+from .._stepping.engine import Clock, Step
+from .._stepping.signals import with_signals
 from .._terms import noise
 from .._terms.cliffs import warn_if_off_grid
 from .._terms.equation import Equation, Increments, Terms
 from .._types import Args, Flag, Scalar, Tree
-from .compiler import reproducibly, settled
-from .engine import Clock, Step
-from .inside import compact, step_to
-from .interpolation import Revisit, Start, interpolate
-from .signals import with_signals
 
 if TYPE_CHECKING:  # Or pyright takes these for arguments of the constructor.
     from typing import ClassVar as AbstractVar

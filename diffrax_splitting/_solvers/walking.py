@@ -8,12 +8,12 @@ import equinox as eqx
 
 from .. import paths
 from .._pieces.outline import outline
+from .._stepping.engine import Clock, Methods, Step, kink, outcome, walk
+from .._stepping.implicit import faded_step
+from .._stepping.ode import RALSTON, RK4, magnitude, subtract
 from .._terms.equation import Equation, Increments
 from .._types import Flag, SplittingPath, Tree
 from .base import AbstractSplitting, Orders
-from .engine import Clock, Methods, Step, kink, outcome, walk
-from .implicit import faded_step
-from .ode import RALSTON, RK4, magnitude, subtract
 from .variants import Variants, choose
 
 if TYPE_CHECKING:  # Or pyright takes these for arguments of the constructor.

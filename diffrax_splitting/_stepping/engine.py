@@ -1,5 +1,6 @@
 """The engine: walks a splitting path, following a flow along each piece."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -146,6 +147,18 @@ def kink(equation: Equation, clock: Clock, y: Tree, controls: Controls) -> Tree:
         return None
     start, middle, end = (equation.slope(clock.at(r), y, controls) for r in (0, 1 / 2, 1))
     return subtract(subtract(end, middle), subtract(middle, start))
+
+
+def switches(equation: Equation, increments: Increments, clock: Clock, y: Tree) -> list:
+    """Errors from fields that change suddenly in time, which a method's own estimate
+    misses when its noise is a plain shift."""
+    W = {x: jax.tree.map(lambda w: w / 2, inc.W) for x, inc in increments.items()}
+    H = {
+        x: jax.tree.map(lambda a: math.sqrt(3) * a, inc.H)
+        for x, inc in increments.items()
+    }
+    drift = equation.drift_controls(clock.h / 4)
+    return [kink(equation, clock, y, controls) for controls in (drift, W, H)]
 
 
 def _first_failure(crossings: Sequence[Crossing]) -> dfx.RESULTS | None:
