@@ -3,81 +3,58 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
+from jaxtyping import Array
 
 from . import _checks as checks
-from ._solvers.base import AbstractSplitting
+from ._controllers.listed import ListedSteps
+from ._solvers.base import is_ours
+from ._solvers.wrappers import Unfenced
+from ._stepping.loops import bounded_loop, with_derivative_of, without_derivatives
 from ._stepping.ode import with_bounded_stages
-from ._terms.seam import known, run_loop, steps_taken
+from ._terms.seam import attempt, run_loop, with_fields
 from ._types import Count
 
-# With no way to know how many of `max_steps` will be taken, store no more than this.
-_MOST_STORED = 64
+# Up to this bound on the steps, every one has room to be stored.
+_MOST_STORED = 1024
+# With no bound: 2**32 steps, for the memory of a thousand.
+_ENDLESS = (256,) * 4
 
 
-def _fixed_steps(controller: Any, t0: Any, t1: Any, dt0: Any) -> tuple[int, int] | None:
-    """The fewest and the most steps of a solve, if they are known while tracing."""
-    if type(controller) is dfx.StepTo:
-        return len(controller.ts) - 1, len(controller.ts) - 1
-    start, end, dt = map(known, (t0, t1, dt0))
-    if type(controller) is not dfx.ConstantStepSize:
-        return None
-    if (
-        start is None
-        or end is None
-        or dt is None
-        or not (start < end < np.inf and dt > 0)
-    ):
-        return None
-    # Diffrax's count, whichever way the compiler divides.
-    longer = np.nextafter(dt, 2 * dt)
-    fewest, most = sorted(
-        map(math.ceil, ((end - start) / longer, (end - start) * (1 / longer)))
-    )
-    # Diffrax merges a last step of 100 ulps or less into the one before.
-    is_tiny = dt < 400 * np.spacing(max(abs(start), abs(end)))
-    return 0 if is_tiny else fewest, most
+def _lengths(bound: int | None, every: Count | None) -> tuple[int, ...]:
+    if bound is None:
+        return _ENDLESS if every is None else (*_ENDLESS[1:], int(every))
+    block = every or (bound if bound <= _MOST_STORED else math.isqrt(bound))
+    return (max(bound, 1),) if block >= bound else (-(-bound // int(block)), int(block))
 
 
-def _counted_loop(
-    length: int, cond: Callable, body: Callable, state: Any, **_: Any
+def _is_dear(operation: Any, /, *_: Any, **__: Any) -> bool:
+    """Whether to store a result, and not recompute it."""
+    return operation.name in ("dot_general", "conv_general_dilated")
+
+
+def _scan(
+    lengths: tuple[int, ...], cond: Callable, body: Callable, state: Any, **options: Any
 ) -> Any:
-    state = jax.tree.map(jnp.asarray, state)
-    return lax.scan(lambda state, _: (body(state), None), state, length=length)[0]
-
-
-def _scan(cond: Callable, body: Callable, state: Any, buffers: Any, length: int) -> Any:
-    """A `while` loop as one scan, which skips its body once every path has finished."""
-    options = {"max_steps": length, "base": max(length, 2), "buffers": buffers}
-    return eqxi.while_loop(cond, body, state, kind="bounded", **options)
-
-
-def _stepping_loop(
-    length: int, block: int, cond: Callable, body: Callable, state: Any, **options: Any
-) -> Any:
-    if block >= length:
-        return _scan(cond, body, state, options["buffers"], length)
+    bound, buffers = options["max_steps"], options["buffers"]
 
     def goes_on(state: Any) -> Any:
-        return cond(state) & (steps_taken(state) < length)
+        return cond(state) & (True if bound is None else attempt(state).count < bound)
 
-    def run(state: Any) -> Any:
-        return _scan(goes_on, body, state, options["buffers"], block)
-
-    @functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    def run_block(state: Any, _: None) -> tuple[Any, None]:
-        return lax.cond(eqxi.unvmap_any(goes_on(state)), run, lambda x: x, state), None
+    def step(state: Any) -> Any:
+        # This leaves alone the members of a batch that have finished.
+        return eqxi.while_loop(
+            goes_on, body, state, max_steps=1, buffers=buffers, kind="bounded"
+        )
 
     state = jax.tree.map(jnp.asarray, state)
-    return lax.scan(run_block, state, length=-(-length // block))[0]
+    return bounded_loop(goes_on, step, state, lengths, _is_dear)
 
 
 def _saving_loop(*arguments: Any, checkpoints: int, **options: Any) -> Any:
@@ -85,13 +62,75 @@ def _saving_loop(*arguments: Any, checkpoints: int, **options: Any) -> Any:
     return eqxi.while_loop(*arguments, kind="bounded", base=4, **options)
 
 
-def _prepared(solver: Any, is_recomputed: bool) -> Any:
+def _plain_loop(*arguments: Any, checkpoints: Any = None, **options: Any) -> Any:
+    return eqxi.while_loop(*arguments, kind="lax", **options)
+
+
+def _prepared(solver: Any) -> Any:
+    if is_ours(solver):
+        return Unfenced(solver)
     if isinstance(solver, dfx.AbstractWrappedSolver):
-        inner = _prepared(solver.solver, is_recomputed)
-        return eqx.tree_at(lambda x: x.solver, solver, inner)
-    if isinstance(solver, AbstractSplitting):
-        return solver._fenced(is_recomputed)
+        return eqx.tree_at(lambda x: x.solver, solver, _prepared(solver.solver))
     return with_bounded_stages(solver)
+
+
+class _Record(NamedTuple):
+    """The accepted steps of a solve, and the start of the one that would follow."""
+
+    starts: Array
+    ends: Array
+    jumps: Array
+
+
+class _Replay(dfx.AbstractStepSizeController):
+    """Takes the first `count` steps of a record, and accepts them all."""
+
+    record: _Record
+    count: Array
+
+    def wrap(self, direction: Any) -> "_Replay":
+        return self
+
+    def init(self, *_: Any) -> tuple[Array, Array]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.record.ends[0], jnp.zeros_like(self.count)
+
+    def adapt_step_size(self, *arguments: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        i = arguments[-1] + 1
+        result = dfx.RESULTS.where(
+            i < self.count, dfx.RESULTS.successful, dfx.RESULTS.max_steps_reached
+        )
+        return True, *(x[i] for x in self.record), i, result
+
+
+def _recorded(adjoint: dfx.AbstractAdjoint, **arguments: Any) -> tuple[Any, _Record]:
+    """The solve on a plain loop, and its accepted steps."""
+    records = []
+
+    def loop(
+        cond: Callable, body: Callable, state: Any, *, max_steps: int, buffers: Any
+    ) -> Any:
+        def noted(state: Any, record: _Record) -> tuple[Any, _Record]:
+            # A step that is tried again is written over.
+            now = attempt(state)
+            return state, _Record(
+                *(x.at[now.accepted].set(y) for x, y in zip(record, now, strict=False))
+            )
+
+        empty = (jnp.full(max_steps + 1, x) for x in attempt(state)[:3])
+        state, record = _plain_loop(
+            lambda x: cond(x[0]),
+            lambda x: noted(body(x[0]), x[1]),
+            (state, _Record(*empty)),
+            max_steps=max_steps,
+            buffers=lambda x: [*buffers(x[0]), *x[1]],
+        )
+        records.append(record)
+        return state
+
+    outcome = run_loop(
+        adjoint, inner_while_loop=_plain_loop, outer_while_loop=loop, **arguments
+    )
+    return outcome, records[0]
 
 
 class ScanAdjoint(dfx.AbstractAdjoint):
@@ -101,13 +140,14 @@ class ScanAdjoint(dfx.AbstractAdjoint):
     adjoint keeps a gradient of the parameters for each path, and this one sums them as
     it goes. The gradients are the same. It takes any solver, and forward mode too.
 
-    Memory grows with the steps. Those are counted if they are fixed and the times are
-    plain numbers, and otherwise `max_steps` must bound them.
+    Adaptive steps are recorded, and the accepted ones differentiated, so rejections cost
+    nothing backwards and no step is chosen twice. Time and memory follow `max_steps`, so
+    keep that tight: for fixed steps, make it their number.
 
     Args:
         checkpoint_every: Stores the state once in this many steps, and recomputes the
-            rest in the backward pass. The square root of the steps takes least memory.
-            By default all is stored, unless the only bound is a `max_steps` above 64.
+            rest in the backward pass. The square root of the steps takes least memory,
+            and is the default if `max_steps` is above 1024.
     """
 
     checkpoint_every: Count | None = eqx.field(default=None, static=True)
@@ -120,34 +160,49 @@ class ScanAdjoint(dfx.AbstractAdjoint):
         self,
         *,
         solver: Any,
-        max_steps: int | None,
         throw: bool,
         passed_solver_state: bool,
         passed_controller_state: bool,
-        **kwargs: Any,
+        **arguments: Any,
     ) -> Any:
-        times = (kwargs[name] for name in ("stepsize_controller", "t0", "t1", "dt0"))
-        counted = None if passed_controller_state else _fixed_steps(*times)
-        bounds = [x for x in (counted and counted[1], max_steps) if x is not None]
-        if not bounds:
-            raise ValueError(
-                "`ScanAdjoint` needs a bound on the steps; got `max_steps=None`, and "
-                "steps that cannot be counted in advance. Pass an integer."
-            )
-        length, block = min(bounds), self.checkpoint_every
-        if block is None:
-            is_stored = counted is not None or length <= _MOST_STORED
-            block = length if is_stored else math.isqrt(length)
-        block = max(min(int(block), length), 1)
-
-        loop = functools.partial(_stepping_loop, length, block)
-        if counted and counted[0] >= length == block and kwargs["event"] is None:
-            loop = functools.partial(_counted_loop, length)
-        return run_loop(
+        controller, bound = arguments["stepsize_controller"], arguments["max_steps"]
+        if type(controller) is dfx.StepTo:
+            bound = min(len(controller.ts) - 1, bound or len(controller.ts))
+        arguments["solver"] = _prepared(solver)
+        differentiable = functools.partial(
+            run_loop,
             self,
-            solver=_prepared(solver, block < length),
-            max_steps=max_steps,
             inner_while_loop=_saving_loop,
-            outer_while_loop=loop,
-            **kwargs,
+            outer_while_loop=functools.partial(
+                _scan, _lengths(bound, self.checkpoint_every)
+            ),
         )
+        if type(controller) in (dfx.ConstantStepSize, dfx.StepTo, ListedSteps):
+            return differentiable(**arguments)
+        if bound is None:
+            raise ValueError(
+                "`ScanAdjoint` needs a bound on the steps, to record adaptive ones; got "
+                "`max_steps=None`. Pass an integer."
+            )
+
+        (final, stats), record = without_derivatives(lambda: _recorded(self, **arguments))
+        replay, silent = _Replay(record, attempt(final).accepted), dfx.NoProgressMeter()
+        end, counter = replay.init()
+        # The last step ends at `t1` itself, which may have a derivative.
+        end = jnp.where(end < arguments["t1"], end, arguments["t1"])
+        start = with_fields(
+            arguments["init_state"],
+            tnext=end,
+            made_jump=record.jumps[0],
+            controller_state=counter,
+            progress_meter_state=silent.init(),
+        )
+        changes = {
+            "stepsize_controller": replay,
+            "progress_meter": silent,
+            "init_state": start,
+        }
+        twin, _ = differentiable(**arguments | changes)
+        own = ("controller_state", "progress_meter_state", "result")
+        twin = with_fields(twin, **{name: getattr(final, name) for name in own})
+        return with_derivative_of(final, twin), stats

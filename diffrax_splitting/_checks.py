@@ -19,6 +19,12 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def float_dtype(array: Any) -> np.dtype:
+    """The dtype that JAX would give these real numbers, integers taken as floats."""
+    is_float = jnp.issubdtype(array.dtype, jnp.floating)
+    return jax.dtypes.canonicalize_dtype(array.dtype if is_float else float)
+
+
 def describe(value: Any) -> str:
     """`value` as an error message shows it."""
     return "a traced value" if is_traced(value) else str(value)
@@ -74,6 +80,12 @@ def finite(name: str, value: Any) -> Any:
     return require_number(name, value, lambda x: abs(x) < np.inf, "finite")
 
 
+def scalar(name: str, value: Any) -> Any:
+    if np.ndim(value):
+        raise ValueError(f"`{name}` must be one number; got shape {np.shape(value)}.")
+    return value
+
+
 def count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(
@@ -95,8 +107,8 @@ def takes_arguments(function: Any, count: int) -> bool:
     return True
 
 
-def single_key(key: Any) -> Array:
-    """`key` as a typed JAX key, whichever of the two styles it came in."""
+def keys(key: Any) -> Array:
+    """`key` as typed JAX keys, whichever of the two styles it came in."""
     if eqx.is_array(key) and key.dtype == np.uint32 and key.ndim > 0:
         key = jr.wrap_key_data(key)
     if not eqx.is_array(key) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
@@ -104,9 +116,28 @@ def single_key(key: Any) -> Array:
             f"`key` must be a JAX random key; got {describe(key)}. Make one from a "
             "seed with `jax.random.key(seed)`."
         )
-    if key.shape != ():
+    return key
+
+
+def single_key(key: Any) -> Array:
+    if (key := keys(key)).shape != ():
         raise ValueError(
             f"`key` must be one key; got keys of shape {key.shape}. Use `jax.vmap` "
             "to map over them."
         )
     return key
+
+
+def field(name: str, function: Any, hint: str = "") -> Any:
+    if not takes_arguments(function, 3):
+        raise TypeError(
+            f"`{name}` must be a function `{name}(t, y, args)`; got {function!r}.{hint}"
+        )
+    return function
+
+
+def one_of(name: str, value: Any, first: str, second: str) -> Any:
+    """`value` may also be `None`."""
+    if value not in (None, first, second):
+        raise ValueError(f"`{name}` must be {first!r} or {second!r}; got {value!r}.")
+    return value

@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
+import numpy as np
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
@@ -39,6 +40,47 @@ def reads(function: Callable[[Tree], Tree], x: Tree) -> bool:
     return False
 
 
+def _run_noting(program: Any, inputs: Sequence, found: list) -> list:
+    jaxpr = getattr(program, "jaxpr", program)
+    names = [*jaxpr.constvars, *jaxpr.invars]
+    values = dict(zip(names, [*program.consts, *inputs], strict=True))
+
+    def read(variables: Sequence) -> list:
+        return [x.val if isinstance(x, core.Literal) else values[x] for x in variables]
+
+    for equation in jaxpr.eqns:
+        primitive, operands = equation.primitive, read(equation.invars)
+        if primitive.name == "jit":
+            outputs = _run_noting(equation.params["jaxpr"], operands, found)
+        else:
+            outputs = primitive.bind(
+                *operands, **primitive.get_bind_params(equation.params)
+            )
+            outputs = outputs if primitive.multiple_results else [outputs]
+            is_whole = primitive.name in ("floor", "ceil", "round", "sign")
+            found += [x for x in outputs if is_whole or x.dtype.kind in "biu"]
+            found += [x < 0 for x in operands if primitive.name == "abs"]
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
+
+
+def decisions(function: Callable[[Array], Any], x: Array) -> Array:
+    """The comparisons, indices and roundings within `function(x)`, as one vector. A
+    function can jump only where one of them changes."""
+    found: list = []
+    _run_noting(jax.make_jaxpr(function)(x), [x], found)
+    flat = (jax.numpy.ravel(each).astype(x.dtype) for each in found)
+    return jax.numpy.concatenate([jax.numpy.zeros(0, x.dtype), *flat])
+
+
+def size_read(function: Callable[[], Tree]) -> int:
+    """How many numbers `function` reads from arrays, whether those are traced or not."""
+    program = jax.make_jaxpr(function)()
+    inner = (x for equation in equations(program.jaxpr) for x in equation.params.values())
+    arrays = [x for each in (program, *inner) for x in getattr(each, "consts", ())]
+    return sum({id(x): np.size(x) for x in arrays if np.ndim(x)}.values())
+
+
 @dataclasses.dataclass(frozen=True)
 class Program:
     """A traced function. Two are equal if they were traced from the same source."""
@@ -46,9 +88,21 @@ class Program:
     source: Any
     kept: tuple[jax.ShapeDtypeStruct, ...]  # the arrays that it must be given
     run: Callable[..., Tree] = dataclasses.field(compare=False, repr=False)
+    recipe: tuple = dataclasses.field(compare=False, repr=False)
 
     def __call__(self, kept: Sequence[Array], *arguments: Any) -> Tree:
         return self.run(kept, *arguments)
+
+    def __reduce__(self) -> tuple:
+        """A traced program cannot be pickled, but its source can."""
+        return _retraced, self.recipe
+
+
+def _retraced(function: Callable, static: Any, types: Any) -> Program:
+    def program(arrays: Any, arguments: Any) -> Program:
+        return prune(function, eqx.combine(arrays, static), *arguments)[0]
+
+    return eqx.filter_eval_shape(program, *types)
 
 
 def prune(function: Callable, data: Any, *arguments: Any) -> tuple[Program, list[Array]]:
@@ -85,4 +139,5 @@ def prune(function: Callable, data: Any, *arguments: Any) -> tuple[Program, list
     leaves, structure = jax.tree.flatten(static)
     shapes = tuple(x.shape for x in jax.tree.leaves(arrays))
     types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kept)
-    return Program((function, tuple(leaves), structure, shapes), types, run), kept
+    recipe = (function, static, jax.eval_shape(lambda: (arrays, arguments)))
+    return Program((function, tuple(leaves), structure, shapes), types, run, recipe), kept

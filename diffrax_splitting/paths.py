@@ -24,6 +24,7 @@ __all__ = [
     "SO2",
     "SO2_cubic",
     "SO2_quadratic",
+    "SO2_smooth",
     "SO3",
     "SO4",
     "strang",
@@ -98,6 +99,12 @@ def SO2_cubic(inc: LevyAreaWithSwing) -> Pieces:
 def SO2_quadratic(inc: LevyAreaWithSwing) -> Pieces:
     """`SO2` without the swing. Strong order 1.5; reads W, H."""
     return _three_pieces(inc, _middle_given_H(inc))
+
+
+def SO2_smooth(inc: LevyAreaWithSwing) -> Pieces:
+    """`SO1` with K in place of the swing, and so linear in the Brownian motion. Strong
+    order 1.5; reads W, H, K."""
+    return _three_pieces(inc, inc.W - math.sqrt(720) * inc.K)
 
 
 def SO3(inc: LevyAreaWithSwing) -> Pieces:

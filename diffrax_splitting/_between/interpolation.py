@@ -1,43 +1,29 @@
 """Values between the ends of a step: one more step from its start, on the same path.
 
-A step's `dense_info` holds a `Revisit`. Diffrax uses that as it is for `SaveAt(ts=...)`.
-For dense output and events it flattens it, and only then does a `Revisit` work out
-which arrays it must keep. So a solve that asks for neither pays nothing.
+A step's `dense_info` holds a `Revisit`. `SaveAt(ts=...)` reads that within the step, on
+the terms themselves. Dense output and events store it, as the arrays that `compact`
+keeps. Those are found only then, so a solve that asks for neither pays nothing.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax as dfx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from .._jaxprs import Program, prune
 from .._stepping.engine import Clock
 from .._terms.equation import Terms
-from .._types import Args, Flag, Scalar, Tree
+from .._types import Scalar, Tree
+from .inside import Start, step_to, warning_of_saves
+from .tables import compact
 
 # Times this many roundings from a step's end are that end.
 _SLACK = 4
-
-
-class Start(NamedTuple):
-    """All that a step begins from, besides its time."""
-
-    solver: dfx.AbstractSolver
-    terms: dfx.AbstractTerm
-    y: Tree
-    args: Args
-    state: Any
-    made_jump: Flag
-
-
-# (data, the step's times, a time inside it) to the solution there.
-Inside = Callable[[Any, Clock, Scalar], Tree]
 
 
 def _as_floats(x: Array) -> Array:
@@ -65,26 +51,16 @@ def _from_floats(x: Array, like: Any) -> Array:
 class Revisit:
     """Gives the solution inside one step."""
 
-    def __init__(
-        self,
-        inside: Inside,
-        start: Start,
-        clock: Clock,
-        compact: Callable[[], tuple[Inside, Any]],
-    ):
-        self._inside, self._start, self._clock = inside, start, clock
-        self._compact = compact
+    def __init__(self, start: Start, clock: Clock, y1: Tree):
+        self._start, self._clock, self._y1 = start, clock, y1
         self._stored: tuple[list, tuple[Program, bool]] | None = None
 
     def __call__(self, clock: Clock, t: Scalar) -> Tree:
         if self._stored is None:
-            return self._inside(self._start, clock, t)
+            zero = warning_of_saves(self._start.terms, clock, jnp.asarray(t))
+            return step_to(self._start, clock, t + zero.astype(jnp.result_type(t)))
         floats, (program, _) = self._stored
         return program(list(map(_from_floats, floats, program.kept)), clock, t)
-
-    @property
-    def is_stored(self) -> bool:
-        return self._stored is not None
 
     def is_smooth(self) -> bool:
         """Whether the solution has a derivative in time."""
@@ -96,7 +72,7 @@ class Revisit:
     def tree_flatten(self) -> tuple[list, tuple[Program, bool]]:
         if self._stored is not None:
             return self._stored
-        inside, data = self._compact()
+        inside, data = compact(self._start, self._clock, self._y1)
         program, arrays = prune(inside, data, self._clock, self._clock.t1)
         return list(map(_as_floats, arrays)), (program, self.is_smooth())
 
@@ -105,31 +81,6 @@ class Revisit:
         revisit = object.__new__(cls)
         revisit._stored = (list(floats), static)
         return revisit
-
-
-@jax.custom_jvp
-def _line_for_newton(value: Tree, at_fixed_time: Tree, line: Tree) -> Tree:
-    """`value`, unless it is being linearised in time alone.
-
-    That is Newton's method looking for an event. It cannot converge on a Brownian path,
-    so it is shown the straight line.
-    """
-    return value
-
-
-def _line_for_newton_jvp(primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
-    def is_zero(x: Any) -> bool:
-        return isinstance(x, SymbolicZero)
-
-    def filled(x: Any) -> Array:
-        return jnp.zeros(x.shape, x.dtype) if is_zero(x) else x
-
-    (value, _, line), (change, at_fixed_time, _) = primals, tangents
-    in_time = all(map(is_zero, jax.tree.leaves(at_fixed_time)))
-    return line if in_time else value, jax.tree.map(filled, change)
-
-
-_line_for_newton.defjvp(_line_for_newton_jvp, symbolic_zeros=True)
 
 
 class PathInterpolation(dfx.AbstractLocalInterpolation):
@@ -146,18 +97,20 @@ class PathInterpolation(dfx.AbstractLocalInterpolation):
     def evaluate(self, t0: Scalar, t1: Scalar | None = None, left: bool = True) -> Tree:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        revisit, clock = self.get_revisit(), Clock(*map(jnp.asarray, (self.t0, self.t1)))
+        revisit, clock = (
+            self.get_revisit(),
+            Clock(jnp.asarray(self.t0), jnp.asarray(self.t1)),
+        )
         t = jnp.asarray(t0, jnp.result_type(clock.t1))
         if revisit.is_smooth():
             return self._at(revisit, clock, t)
         still = lax.stop_gradient(t)
-        exact, line = self._at(revisit, lax.stop_gradient(clock), still), self._line(t)
+        exact = self._at(revisit, lax.stop_gradient(clock), still)
         share = (t - still) / jnp.where(clock.h == 0, 1, lax.stop_gradient(clock.h))
-        moving = jax.tree.map(
+        return jax.tree.map(
             lambda y, a, b: y + (share * lax.stop_gradient(b - a)).astype(y.dtype),
             *(exact, self.y0, self.y1),
         )
-        return _line_for_newton(moving, exact, line) if revisit.is_stored else moving
 
     def _line(self, t: Array) -> Tree:
         line = dfx.LocalLinearInterpolation(

@@ -9,18 +9,14 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from .. import _checks as checks
 from .._display import as_call
-from .._types import Scalar, Tree
-from . import coordinates, given
+from .._types import Flag, Scalar, Tree
+from . import coordinates
 from .descent import COORDINATE_BITS, Source
-from .increments import SCALES, LevyAreaWithSwing, Span
-from .positions import Row, is_within, locate
-from .primitive import ask
-from .query import Query, Request
+from .increments import LevyAreaWithSwing, Sampled, Span
 
 LevyArea = type[dfx.AbstractBrownianIncrement]
 
@@ -93,6 +89,11 @@ def time_precision(*times: Scalar) -> tuple[np.dtype, float]:
     return np.dtype(dtype), max(float(jnp.finfo(d).eps) for d in dtypes)
 
 
+def without_derivative(s: Array, t: Array) -> tuple[Array, Array]:
+    """A Brownian path has no derivative in time: refuse one, as Diffrax's paths do."""
+    return eqxi.nondifferentiable((s, t), name="The time of a Brownian query")
+
+
 class AbstractLevyPath(dfx.AbstractBrownianPath):
     """A row of independent cells, each the root of a dyadic tree of (W, H, K)."""
 
@@ -100,13 +101,32 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
     seed: eqx.AbstractVar[tuple[Array, Array]]
     given: eqx.AbstractVar[Span | None]  # coordinates of each cell, if not drawn
 
+    @property
+    def is_data(self) -> bool:
+        """Whether the cells are the user's own, in which a solve should be smooth."""
+        return self.given is not None and not isinstance(self.given, Sampled)
+
     def __repr__(self) -> str:
         given = {} if self.given is None else {"given": f"<{len(self.given.W)} cells>"}
         return as_call(self, **given)
 
     @abc.abstractmethod
-    def _cells(self) -> tuple[Scalar | None, Scalar | None]:
-        """The width of a cell (`None` if there is just one), and the tolerance."""
+    def _increment(
+        self, t0: Scalar, t1: Scalar, fields: str
+    ) -> tuple[Array, list[Array]]:
+        """The signed length of an interval, and the coordinates of its `fields`."""
+
+    @abc.abstractmethod
+    def _position(self, t: Scalar) -> tuple[Array, Array]:
+        """A time in cells, and the length of the cell that follows it."""
+
+    @abc.abstractmethod
+    def _time(self, position: Array) -> tuple[Array, Scalar]:
+        """The inverse of `_position`."""
+
+    @abc.abstractmethod
+    def _has_cells_of(self, other: "AbstractLevyPath") -> Flag:
+        """Whether the cells of the two paths lie alike, where both have some."""
 
     def evaluate(
         self,
@@ -140,107 +160,26 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
         fields = LEVY_AREAS[levy_area] if use_levy else "W"
         with jax.numpy_dtype_promotion("standard"):
             dt, values = self._increment(t0, t1, fields)
+        if not use_levy:
+            return coordinates.unflatten(self.shape, values[0])
+        return self._shaped(levy_area, dt, values)
+
+    def _shaped(self, levy_area: LevyArea, dt: Array, values: list[Array]) -> Any:
+        """An increment, from the coordinates of its fields."""
         values = [
             coordinates.unflatten(self.shape, value, signs=name == "n")
-            for name, value in zip(fields, values, strict=True)
+            for name, value in zip(LEVY_AREAS[levy_area], values, strict=True)
         ]
-        if not use_levy:
-            return values[0]
         dts = jax.tree.map(lambda x: dt.astype(coordinates.real_dtype(x)), self.shape)
         return levy_area(dts, *values)  # pyright: ignore[reportCallIssue]
-
-    def _layout(self) -> tuple[Scalar, Scalar, Scalar]:
-        width, _ = self._cells()
-        return self.t0, self.t1, self.t1 - self.t0 if width is None else width
-
-    def shares_motion(self, other: "AbstractLevyPath") -> Array:
-        """Whether two paths are one Brownian motion, where both are defined.
-
-        With one seed but other cells, they meet each normal at different times, and so
-        have no covariation.
-        """
-        (t0, _, width), (other_t0, _, other_width) = self._layout(), other._layout()
-        _, eps = time_precision(t0, width, other_t0, other_width)
-        slack = 4 * eps * (abs(t0) + width)
-        same_cells = (abs(t0 - other_t0) <= slack) & (abs(width - other_width) <= slack)
-        return jnp.all(jnp.stack(self.seed) == jnp.stack(other.seed)) & same_cells
-
-    def _increment(
-        self, t0: Scalar, t1: Scalar, fields: str
-    ) -> tuple[Array, list[Array]]:
-        (width, tol), layout = self._cells(), self._layout()
-        time_dtype, eps = time_precision(t0, t1, *layout)
-        range_error = (
-            "A Brownian path was queried outside its range, from "
-            f"t0={checks.describe(self.t0)} to t1={checks.describe(self.t1)}. "
-            "Construct it with a range that covers the whole solve."
-        )
-
-        def as_lane(x: Scalar) -> Array:
-            return jnp.asarray(x, time_dtype).reshape(1)
-
-        row = Row(*(lax.stop_gradient(as_lane(x)) for x in layout))
-        # A Brownian path has no derivative in time: refuse, as Diffrax's paths do.
-        s, t = eqxi.nondifferentiable(
-            (as_lane(t0), as_lane(t1)), name="The time of a Brownian query"
-        )
-        if not checks.is_traced((row, s, t)):
-            within = is_within(row, s, eps) & is_within(row, t, eps)
-            checks.require(None, within, f"{range_error} Got {t0} to {t1}.")
-
-        # Diffrax's solvers ask this of an empty solve at the path's end, under `vmap`.
-        s = jnp.where((s > t) & (t >= row.t1), t, s)
-
-        dtype, low, high = (
-            coordinates.dtype_of(self.shape),
-            jnp.minimum(s, t),
-            jnp.maximum(s, t),
-        )
-        unit = jnp.sqrt(row.width).astype(dtype)
-        mean, lean = self._given(row, low, high, eps, "n" in fields)
-        query = Query(
-            self._source(),
-            row,
-            low,
-            high,
-            None if tol is None else lax.stop_gradient(as_lane(tol)),
-            None if lean is None else lax.stop_gradient(lean / unit),
-        )
-        request = Request(
-            num_values=len(fields[:3]),
-            with_swing="n" in fields,
-            many_cells=width is not None,
-            with_cells=mean is None,
-            dtype=dtype,
-            eps=eps,
-            range_error=range_error,
-        )
-        direction = jnp.where(t < s, -1, 1).astype(dtype)
-        W, H, K = (scale * unit for scale in SCALES)
-        factors = (direction * W, H, direction * K, direction)
-        values = [a * x for a, x in zip(factors, ask(request, query), strict=False)]
-        if mean is not None:
-            known = (direction * mean.W, mean.H, direction * mean.K, 0)
-            values = [x + y for x, y in zip(values, known, strict=False)]
-        return (t - s)[0], values
 
     def _source(self) -> Source:
         coordinate = jnp.arange(coordinates.count(self.shape), dtype=jnp.uint32)
         return Source((self.seed[0][None], self.seed[1][None]), coordinate)
 
-    def _given(
-        self, row: Row, low: Array, high: Array, eps: float, with_lean: bool
-    ) -> tuple[Span | None, Array | None]:
-        """What given cells add to an interval's span, and to its lean."""
-        if self.given is None:
-            return None, None
-        times = (low, low + (high - low) / 2, high)
-        start, middle, end = (locate(row, t, eps)[0] for t in times)
-        mean = given.mean(self.given, start, end)
-        if not with_lean:
-            return mean, None
-        first, second = (
-            given.mean(self.given, start, middle),
-            given.mean(self.given, middle, end),
+    def _range_error(self) -> str:
+        return (
+            "A Brownian path was queried outside its range, from "
+            f"t0={checks.describe(self.t0)} to t1={checks.describe(self.t1)}. "
+            "Construct it with a range that covers the whole solve."
         )
-        return mean, (first.H - second.H) / 2

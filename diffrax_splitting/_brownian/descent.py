@@ -36,7 +36,7 @@ from .positions import power_of_two_below
 
 # A counter's second word holds the coordinate, under four bits that name the draw.
 COORDINATE_BITS = 28
-_HALVING_DRAWS, _CUT_DRAWS, _CELL_DRAW = range(3), range(3, 9), 9
+HALVING_DRAWS, _CUT_DRAWS, CELL_DRAWS = range(3), range(3, 9), range(9, 12)
 # A node's index has 53 bits at most. Its level goes above them.
 _LEVEL_SHIFT = 53 - 32
 
@@ -71,11 +71,10 @@ class Source(NamedTuple):
 
     def cell(self, index: Array, num_values: int, dtype: DTypeLike) -> Array:
         """A cell's first `num_values` of W, H and K, each scaled to variance 1."""
-        draws = range(_CELL_DRAW, _CELL_DRAW + num_values)
-        return self.draw(jnp.ones_like(index), index, draws, dtype)
+        return self.draw(jnp.ones_like(index), index, CELL_DRAWS[:num_values], dtype)
 
     def lean(self, size: Array, index: Array, K: Array) -> Array:
-        [second] = self.draw(size, index, _HALVING_DRAWS[1:2], K.dtype)
+        [second] = self.draw(size, index, HALVING_DRAWS[1:2], K.dtype)
         return lean(jnp.sqrt(size).astype(K.dtype), K, second)
 
 
@@ -171,7 +170,7 @@ def _follow(source: Source, interval: Interval, node: Span) -> tuple[Array, Arra
         source, start, own = lanes
         index, root_h = jnp.floor(start * scale), lax.rsqrt(scale).astype(dtype)
         side = (1 - 2 * (jnp.floor(start * (2 * scale)) - 2 * index)).astype(dtype)
-        normals = source.draw(1 / scale, index, _HALVING_DRAWS, dtype)
+        normals = source.draw(1 / scale, index, HALVING_DRAWS, dtype)
         half = _add(
             expect(node, -side / 2, 1 / 2), surprise_of_half(root_h, normals, side)
         )
@@ -185,7 +184,7 @@ def _surprise(source: Source, interval: Interval, scale: Array, like: Array) -> 
     inward, half, outside, inside = _place(interval, 2 * scale)
     index = jnp.floor(half / 2)
     side = 1 - 2 * (half - 2 * index)
-    normals = source.draw(1 / scale, index, _HALVING_DRAWS, like.dtype)
+    normals = source.draw(1 / scale, index, HALVING_DRAWS, like.dtype)
     root_h = lax.rsqrt(scale).astype(like.dtype)
     surprise = surprise_of_half(root_h, normals, side.astype(like.dtype))
 

@@ -17,7 +17,8 @@ from jaxtyping import Array
 
 from .. import _checks as checks
 from .._types import Tree
-from .increments import Span, mean_in_cell
+from . import coordinates
+from .increments import SCALES, Span, mean_in_cell
 
 # A query reads the shortest of these runs of cells that holds it.
 _WINDOW_GROWTH = 16
@@ -53,17 +54,43 @@ def checked(name: str, values: Any, W: Tree | None = None) -> Tree:
     return jax.tree.map(jnp.asarray, checks.require(values, is_finite, message))
 
 
+def cells_of(path: Any, widths: Array, W: Tree, H: Tree, K: Tree) -> Span:
+    """The coordinates of the user's cells. What is not given is the path's own draw."""
+    dtype = coordinates.dtype_of(path.shape)
+
+    def column(i: int, values: Tree) -> Array:
+        if values is not None:
+            values = checked("WHK"[i], values, W) if i else values
+            values = jax.tree.map(lambda x, w: x.astype(w.dtype), values, W)
+            return jax.vmap(coordinates.flatten)(values)
+        draw = jax.vmap(lambda index: path._source().cell(index[None], 3, dtype)[i])
+        with jax.numpy_rank_promotion("allow"):
+            normals = draw(jnp.arange(len(widths), dtype=float))
+        return SCALES[i] * jnp.sqrt(widths[:, None]).astype(dtype) * normals
+
+    return Span(*map(column, range(3), (W, H, K)))
+
+
 @jax.numpy_rank_promotion("allow")
-def mean(cells: Span, start: Array, end: Array) -> Span:
-    """The mean span from `start` to `end`, in cells, given those of every cell."""
+def mean(cells: Span, start: Array, end: Array, edges: Array | None = None) -> Span:
+    """The mean span from `start` to `end`, in cells, given those of every cell. Uneven
+    cells come with the times of their `edges`."""
     count, first = len(cells.W), jnp.floor(start).astype(jnp.int32)
-    length = jnp.where(end > start, end - start, 1)
+
+    def time(x: Array) -> Array:
+        if edges is None:
+            return x
+        i = jnp.clip(jnp.floor(x).astype(jnp.int32), 0, count - 1)
+        origin = edges[jnp.clip(first, 0, count)]
+        return edges[i] - origin + (x - i) * (edges[i + 1] - edges[i])
+
+    length = jnp.where(end > start, time(end) - time(start), 1)
 
     def over(width: int) -> Span:
         offset = jnp.clip(first, 0, count - width)
         window = Span(*(lax.dynamic_slice_in_dim(x, offset, width) for x in cells))
         index = (offset + jnp.arange(width, dtype=jnp.int32)).astype(start.dtype)
-        parts = mean_in_cell(window, index[:, None], start, end, 1 / length)
+        parts = mean_in_cell(window, index[:, None], start, end, 1 / length, time)
         return Span(*(x.sum(axis=0) for x in parts))
 
     widths = [1]

@@ -1,6 +1,7 @@
 """Brownian increments, and the algebra of an interval and its parts."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import diffrax as dfx
@@ -43,6 +44,10 @@ class Span(NamedTuple):
     K: Array
 
 
+class Sampled(Span):
+    """Cells that an estimator has drawn, and so are no data of the user's."""
+
+
 # Standard deviations of W, H and K over a unit interval.
 SCALES = (1.0, 1 / math.sqrt(12), 1 / math.sqrt(720))
 
@@ -52,7 +57,7 @@ def sign(x: Array) -> Array:
     return jnp.where(x < 0, -1, 1).astype(x.dtype)
 
 
-def free(root_h: Array | float, normals: Array) -> Span:
+def free(root_h: Array | float, normals: Array | list[Array]) -> Span:
     """An unconditioned span of length `root_h**2`, from three standard normals."""
     return Span(*(scale * root_h * normals[i] for i, scale in enumerate(SCALES)))
 
@@ -82,18 +87,25 @@ def expect(whole: Span, centre: Array, share: Array | float) -> Span:
 
 
 def mean_in_cell(
-    cell: Span, index: Array, start: Array, end: Array, per_length: Array
+    cell: Span,
+    index: Array,
+    start: Array,
+    end: Array,
+    per_length: Array,
+    time: Callable[[Array], Array] = lambda x: x,
 ) -> Span:
-    """What the cell `[index, index + 1]` adds to the mean span from `start` to `end`."""
+    """What the cell `[index, index + 1]` adds to the mean span from `start` to `end`.
+    `time` turns these into the unit of `per_length`."""
     low, high = jnp.clip(start, index, index + 1), jnp.clip(end, index, index + 1)
     share, dtype = high - low, cell.W.dtype
     centre = 2 * (low - index) + share - 1
     part = expect(cell, centre.astype(dtype), share.astype(dtype))
+    start, low, high, end = map(time, (start, low, high, end))
     centre = jnp.where(share > 0, (low - start + (high - end)) * per_length, 0)
-    return embed(part, centre.astype(dtype), (share * per_length).astype(dtype))
+    return embed(part, centre.astype(dtype), ((high - low) * per_length).astype(dtype))
 
 
-def surprise_of_half(root_h: Array, normals: Array, side: Array) -> Span:
+def surprise_of_half(root_h: Array, normals: Array | list[Array], side: Array) -> Span:
     """A half's span less its mean given the whole, whose length is `root_h**2`.
 
     `side` is 1 for the first half and -1 for the second.

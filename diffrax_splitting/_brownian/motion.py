@@ -1,7 +1,7 @@
 """`LevyGrid` and `LevyTree`: the Brownian paths that users construct."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,22 +11,57 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks as checks
 from .._types import Scalar, Tree
-from . import coordinates, given
+from . import given
 from .base import (
-    AbstractLevyPath,
     LevyArea,
     checked_levy_area,
     checked_range,
     noise_structure,
     time_precision,
 )
-from .increments import SCALES, LevyAreaWithSwing, Span
+from .even import AbstractEvenPath
+from .increments import LevyAreaWithSwing, Span
 from .normals import seed_from_key
 from .positions import is_resolved
 from .query import resolution_error
+from .times import Times
+from .uneven import UnevenGrid
 
 
-class LevyGrid(AbstractLevyPath):
+def uneven_grid(
+    times: Times,
+    first: Any,
+    shape: Tree,
+    key: PRNGKeyArray,
+    levy_area: LevyArea = LevyAreaWithSwing,
+) -> UnevenGrid:
+    """The grid with equal cells in each gap, of which `first` come before each time."""
+    ts = jnp.where(times.is_backward(), times.ts[::-1], times.ts)
+    first = jnp.where(times.is_backward(), first[-1] - first[::-1], first)
+    seed = seed_from_key(checks.single_key(key))
+    return UnevenGrid(
+        ts, first, noise_structure(shape), checked_levy_area(levy_area), seed
+    )
+
+
+def with_cells(grid: Any, cells: Span) -> Any:
+    return eqx.tree_at(lambda x: x.given, grid, cells, is_leaf=lambda x: x is None)
+
+
+def _edges(ts: Any, t0: Scalar, t1: Scalar, count: int) -> Times:
+    times = Times.of(ts)
+    message = (
+        f"`ts` must be the {count + 1} ends of the {count} cells, increasing from `t0` "
+        f"to `t1` with no repeat; got {checks.describe(times.ts)}."
+    )
+    if len(times.ts) != count + 1:
+        raise ValueError(message)
+    slack = 1e-6 * (abs(t0) + abs(t1))
+    fits = (abs(times.ts[0] - t0) <= slack) & (abs(times.ts[-1] - t1) <= slack)
+    return checks.require(times, fits & (times.gaps > 0).all(), message)
+
+
+class LevyGrid(AbstractEvenPath):
     """Brownian motion for fixed steps: independent cells of width `dt`.
 
     A step from one grid point to the next costs O(1): one normal for each of W, H, K
@@ -77,6 +112,25 @@ class LevyGrid(AbstractLevyPath):
             got = f" Got dt={dt} from t0={t0} to t1={t1}."
             checks.require(None, resolved, resolution_error(eps, got))
 
+    @staticmethod
+    def from_times(
+        ts: Any, shape: Tree, key: PRNGKeyArray, levy_area: LevyArea = LevyAreaWithSwing
+    ) -> UnevenGrid:
+        """A Brownian path whose cells end at the given times.
+
+        A step from one of them to the next costs O(1), as with `diffrax.StepTo(ts)`, and
+        any other interval has the exact law. Even times give the path of `LevyGrid`.
+
+        Args:
+            ts: Two or more times, which may be traced. They may decrease throughout,
+                which gives the same path, and may repeat, which adds no cell.
+            shape: As for `LevyGrid`.
+            key: A JAX random key.
+            levy_area: As for `LevyGrid`.
+        """
+        times = Times.of(ts)
+        return uneven_grid(times, times.rank, shape, key, levy_area)
+
     @classmethod
     @jax.numpy_dtype_promotion("standard")
     def from_increments(
@@ -89,8 +143,9 @@ class LevyGrid(AbstractLevyPath):
         K: Tree = None,
         *,
         levy_area: LevyArea = LevyAreaWithSwing,
-    ) -> "LevyGrid":
-        """A Brownian path whose equal cells have the given values.
+        ts: Any = None,
+    ) -> "LevyGrid | UnevenGrid":
+        """A Brownian path whose cells have the given values.
 
         All else is drawn from `key`, conditional on these. So any interval has the exact
         conditional law, and steps may be finer than the cells, adaptive or backwards. A
@@ -105,33 +160,25 @@ class LevyGrid(AbstractLevyPath):
             H: The space-time Lévy area of each cell, shaped like `W`.
             K: The space-time-time Lévy area of each cell, shaped like `W`.
             levy_area: As for `LevyGrid`.
+            ts: The ends of the cells, increasing from `t0` to `t1`, if they are uneven.
         """
         W, (t0, t1) = given.checked("W", W), checked_range(t0, checks.finite("t1", t1))
         count = len(jax.tree.leaves(W)[0])
         shape = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), W)
-        grid = cls(t0, t1, (t1 - t0) / count, shape, key, levy_area)
-        dtype = coordinates.dtype_of(shape)
-
-        def column(i: int, values: Tree) -> Array:
-            if values is not None:
-                values = given.checked("WHK"[i], values, W) if i else values
-                values = jax.tree.map(lambda x, w: x.astype(w.dtype), values, W)
-                return jax.vmap(coordinates.flatten)(values)
-            draw = jax.vmap(lambda index: grid._source().cell(index[None], 3, dtype)[i])
-            with jax.numpy_rank_promotion("allow"):
-                normals = draw(jnp.arange(count, dtype=float))
-            return SCALES[i] * jnp.sqrt(grid.dt).astype(dtype) * normals
-
-        return grid._with_cells(Span(*map(column, range(3), (W, H, K))))
-
-    def _with_cells(self, cells: Span) -> "LevyGrid":
-        return eqx.tree_at(lambda x: x.given, self, cells, is_leaf=lambda x: x is None)
+        if ts is None:
+            grid = cls(t0, t1, (t1 - t0) / count, shape, key, levy_area)
+            widths = jnp.full(count, grid.dt)
+        else:
+            times = _edges(ts, t0, t1, count)
+            grid = uneven_grid(times, times.rank, shape, key, levy_area)
+            widths = jnp.asarray(times.gaps)
+        return with_cells(grid, given.cells_of(grid, widths, W, H, K))
 
     def _cells(self) -> tuple[Scalar, None]:
         return self.dt, None
 
 
-class LevyTree(AbstractLevyPath):
+class LevyTree(AbstractEvenPath):
     """Brownian motion for any steps: one dyadic tree over `[t0, t1]`.
 
     A query descends from the root, at three normals a level, and sums what each node adds

@@ -8,23 +8,35 @@ Being opaque until it is lowered, it is also traced once, not once for each pass
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
-
-from .query import Query, Request, answer
 
 _query_p = Primitive("levy_query")
 _query_p.multiple_results = True
 
 
-def ask(request: Request, query: Query) -> Sequence[Array]:
-    """`answer(request, query)`."""
+@runtime_checkable
+class Question(Protocol):
+    """What is fixed about a query. Its answer is `count` arrays of `dtype`."""
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def answer(self, query: Any, /) -> list[Array]: ...
+
+
+def ask(request: Question, query: Any) -> Sequence[Array]:
+    """`request.answer(query)`, for a PyTree of arrays of one rank."""
     leaves, structure = jax.tree.flatten(query)
     return _query_p.bind(*leaves, request=request, structure=structure)
 
@@ -35,11 +47,11 @@ def is_query(equation: Any) -> bool:
 
 
 @functools.partial(jax.jit, static_argnames=("request", "structure"))
-def _run(*leaves: Array, request: Request, structure: Any) -> list[Array]:
-    return answer(request, structure.unflatten(leaves))
+def _run(*leaves: Array, request: Question, structure: Any) -> list[Array]:
+    return request.answer(structure.unflatten(leaves))
 
 
-def _types(*leaves: Any, request: Request, structure: Any) -> list[Any]:
+def _types(*leaves: Any, request: Question, structure: Any) -> list[Any]:
     """A result broadcasts like a sum of the inputs, in its shape and across devices."""
 
     def total(*arrays: Array) -> Array:
@@ -48,7 +60,7 @@ def _types(*leaves: Any, request: Request, structure: Any) -> list[Any]:
         )
 
     [result] = jax.make_jaxpr(total)(*leaves).out_avals
-    return [result] * (request.num_values + request.with_swing)
+    return [result] * request.count
 
 
 def _lower(context: Any, *operands: Any, **parameters: Any) -> Any:

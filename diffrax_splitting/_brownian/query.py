@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .descent import Interval, Source, Sums, cover
 from .increments import SCALES, sign
 from .positions import Row, find_cell, is_resolved, is_within, locate, power_of_two_below
+from .slow import warning_of_steps
 
 
 class Query(NamedTuple):
@@ -35,6 +36,14 @@ class Request(NamedTuple):
     dtype: np.dtype
     eps: float
     range_error: str
+    kind: str | None  # of path, for a warning of slow steps
+
+    @property
+    def count(self) -> int:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.num_values + self.with_swing
+
+    def answer(self, query: Query) -> list[Array]:
+        return _answer(self, query)
 
 
 def resolution_error(eps: float, got: str = "") -> str:
@@ -116,7 +125,7 @@ def _one_cell(request: Request, query: Query, index: Array) -> tuple[Array, Arra
 
 
 @jax.numpy_rank_promotion("allow")
-def answer(request: Request, query: Query) -> list[Array]:
+def _answer(request: Request, query: Query) -> list[Array]:
     """W, H and K over their standard deviations on a cell, and then the swing."""
     times = (query.row, query.s, query.t, query.tol)
     shape = jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves(times)))
@@ -140,6 +149,8 @@ def answer(request: Request, query: Query) -> list[Array]:
         ends = eqx.branched_error_if(ends, problem > 0, problem - 1, messages)
         # Under `EQX_ON_ERROR=nan` a failed check makes the ends NaN, and so this.
         zero = (0 * (ends[0] + ends[1])).astype(request.dtype)
+        if request.kind is not None:
+            zero += warning_of_steps(request.kind, row, s, t, ends).astype(zero.dtype)
         return jax.tree.map(lambda x: x + zero, _any_interval(request, query, *ends))
 
     if request.many_cells:
@@ -148,4 +159,5 @@ def answer(request: Request, query: Query) -> list[Array]:
         )
     else:
         values, n = any_interval()
-    return [*values] if n is None else [*values, n]
+    # Given cells may make a batch of the swing alone.
+    return jnp.broadcast_arrays(*values, *([] if n is None else [n]))

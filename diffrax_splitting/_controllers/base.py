@@ -1,6 +1,7 @@
 """What the two controllers share: the lattice, its limits, and a rule of the state."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,6 @@ from jaxtyping import Array
 
 from .. import _checks as checks
 from .._display import as_call
-from .._terms.cliffs import warn_if_not_nodes
 from .._terms.fields import AbstractFieldWithEdge
 from .._terms.seam import adjoint_depth, unwrap
 from .._types import Args, Flag, Scalar, Tree
@@ -29,6 +29,8 @@ class State(eqx.Module):
     is_forced: Flag  # whether the step under way breaks a limit or the rule
     edges: list[Callable[[Tree, Scalar], Flag]]
     adjoint_depth: int = eqx.field(static=True)
+    stops: Array | None = None  # times that end steps, the span's own ends included
+    memory: Any = None  # of the controller's own
 
     def solution(self, y: Tree) -> Tree:
         """The user's state, which `BacksolveAdjoint` puts first in a tuple."""
@@ -49,6 +51,7 @@ class Verdict(NamedTuple):
     passes: Flag
     is_finite: Flag
     wanted: Array
+    memory: Any = None
 
 
 def checked_limits(
@@ -83,8 +86,12 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
 
     @abc.abstractmethod
     def _judge(
-        self, size: Array, y0: Tree, y1: Tree, y_error: Tree, error_order: Scalar | None
+        self, state: State, y0: Tree, y1: Tree, y_error: Tree, error_order: Scalar | None
     ) -> Verdict: ...
+
+    def _start(self, state: State, direction: Scalar) -> State:
+        """Adds what this controller keeps."""
+        return state
 
     def wrap(self, direction: Scalar) -> "AbstractDyadicController":
         if self.rule is None:
@@ -107,12 +114,12 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
         func: Callable,
         error_order: Scalar | None,
     ) -> tuple[Scalar, State]:
-        warn_if_not_nodes(terms, t0, t1)
         lattice = Lattice.over(t0, t1)
         fields = filter(_is_edge, jax.tree.leaves(terms, is_leaf=_is_edge))
         _, direction = next(unwrap(terms))
         edges = [x.edge(direction * t0, direction * t1) for x in fields]
         state = State(lattice, False, lax.stop_gradient(edges), adjoint_depth(terms))
+        state = self._start(state, direction)
         wanted = self._first_size * lattice.size if dt0 is None else lattice.below(dt0)
         length = self._length(state, t0, y0, args)
         if length is not None:
@@ -123,6 +130,7 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
             length = checks.require(length, length >= 0, message)
         return self._plan(state, t0, y0, wanted, length)
 
+    @eqx.filter_jit  # Traced once, though `diffeqsolve` calls it several times.
     @jax.numpy_dtype_promotion("standard")
     def adapt_step_size(
         self,
@@ -138,7 +146,8 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
         lattice = controller_state.lattice.covering(t0, t1)
         state = eqx.tree_at(lambda x: x.lattice, controller_state, lattice)
         values = lax.stop_gradient((y0, y1_candidate, y_error))
-        passes, is_finite, wanted = self._judge(lattice.size, *values, error_order)
+        passes, is_finite, wanted, memory = self._judge(state, *values, error_order)
+        state = dataclasses.replace(state, memory=memory)
 
         # A clipped step is shorter than its node.
         size, again = lattice.share(t1 - t0) / 1.5, lattice.is_overshot(t0, t1)
@@ -172,6 +181,12 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
     ) -> tuple[Array, State]:
         """The end of the step from `t`, and the state that describes that step."""
         lattice = state.lattice
+        if state.stops is not None:
+            length_wanted, lattice = (
+                lattice.length(wanted),
+                lattice.in_gap(state.stops, t),
+            )
+            wanted = lattice.below(length_wanted)
         least = self._least(lattice)
         most = jnp.ones_like(wanted) if self.dtmax is None else lattice.below(self.dtmax)
         if length is not None:
@@ -184,4 +199,4 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
         least = jnp.maximum(least, lattice.floor(t))
         end, lattice = lattice.advance(t, jnp.minimum(wanted, most), least)
         is_forced = (most < least) & (t < lattice.end)
-        return end, State(lattice, is_forced, state.edges, state.adjoint_depth)
+        return end, dataclasses.replace(state, lattice=lattice, is_forced=is_forced)

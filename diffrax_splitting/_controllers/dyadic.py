@@ -1,22 +1,84 @@
 """Step-size controllers whose every step is one node of a `LevyTree`."""
 
+import dataclasses
+import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax as dfx
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
+from jax import lax
 from jaxtyping import Array
 
 from .. import _checks as checks
+from .._brownian.positions import power_of_two_below
+from .._brownian.times import Times
 from .._types import Scalar, Tree
 from .base import AbstractDyadicController, State, Verdict, checked_limits
-from .rules import Rule, checked_function
+from .rules import BoundaryRule, Rule
 
 # Double only if the doubled step is expected to use less of the tolerance than this.
 _SAFETY = 0.7
+# A tolerance for the whole solve rejects only a step that misses its share by this much.
+_CLEAR_MISS = 4.0
+# What a `boundary_rule` alone is held to, and its longest step if there is no estimate.
+_BOUNDARY_TOLERANCE, _BOUNDARY_SIZE = 1e-3, 1 / 64
 _HINT = " For a fixed step, pass it to `diffeqsolve` as `dt0`."
+
+
+def _scaled_error(
+    rtol: Scalar, atol: Scalar, norm: Callable, y0: Tree, y1: Tree, y_error: Tree
+) -> tuple[Array, Array]:
+    """The error over what is allowed, and whether it is finite."""
+
+    def scaled(before: Array, after: Array, error: Array) -> Array:
+        allowed = atol + rtol * jnp.maximum(abs(before), abs(after))
+        return jnp.where(error == 0, 0, abs(error) / allowed)
+
+    finite = [jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(y_error)]
+    error = norm(jax.tree.map(scaled, y0, y1, y_error))
+    return jnp.asarray(error), jnp.all(jnp.stack(finite))
+
+
+def _per_step(size: Array, order: Scalar, error: Array, is_finite: Array) -> Verdict:
+    growth = jnp.where(error * 2.0**order < _SAFETY, 2, 1)
+    wanted = size * jnp.where(error < 1, growth, 1 / 2).astype(size.dtype)
+    return Verdict(error < 1, is_finite, wanted)
+
+
+class _Memory(NamedTuple):
+    span: Array
+    covered: Array
+    count: Array  # of the steps that covered it  # pyright: ignore[reportIncompatibleMethodOverride]
+    length: Array  # of the last attempt
+    error: Array  # a running root mean square, as for a step of that length
+
+
+def _per_solve(state: State, order: Scalar, error: Array, is_finite: Array) -> Verdict:
+    """Errors add up like a random walk, so each of n steps may have 1 / √n of the
+    tolerance. The steps so far foretell n.
+
+    An estimate is noisy. So the next step follows their running mean, and has not yet
+    seen its own noise, and few steps are rejected.
+    """
+    (span, covered, count, before, remembered), size = state.memory, state.lattice.size
+    length = state.lattice.length(size)
+    length = jnp.where(length > 0, length, before)
+    share = (covered + length) / (count + 1) / span
+    error = jnp.nan_to_num(error.astype(size.dtype), nan=jnp.inf) / jnp.sqrt(share)
+    passes = error < _CLEAR_MISS
+    # An estimate is never carried to a far longer step: it may be only rounding.
+    remembered *= jnp.minimum(length / before, 4) ** order
+    mean = jnp.hypot(jnp.minimum(error, 16 * _CLEAR_MISS), remembered) / 2**0.5
+    growth = jnp.clip(jnp.maximum(mean, 1e-9) ** (-1 / order), 1 / 4, 4)
+    growth = jnp.where(passes, 1.2 * growth, jnp.minimum(growth, 1 / 2))
+    memory = _Memory(span, covered + passes * length, count + passes, length, mean)
+    return Verdict(
+        passes, is_finite, size * power_of_two_below(growth.astype(size.dtype)), memory
+    )
 
 
 class DyadicController(
@@ -34,13 +96,18 @@ class DyadicController(
     the solve ends with `diffrax.RESULTS.dt_min_reached`. Use float64, or set `dtmin`.
 
     Args:
-        rtol: The relative tolerance of one step.
-        atol: The absolute tolerance of one step.
+        rtol: The relative tolerance.
+        atol: The absolute tolerance.
         dtmin: No step is shorter, and the shortest is accepted if it is finite.
         dtmax: No step is longer.
         norm: Reduces the scaled errors to one number.
         rule: As for `RuleController`. A step is the shorter of what the error and the
             rule allow.
+        per: What the tolerance is for. With "step", each step meets it. With "solve",
+            the steps' errors add up to about it, and fewer are rejected.
+        ts: Times at which steps must end, such as those that are saved. Each gap is then
+            halved on its own, so use `LevyGrid.from_times` with these and the span's
+            ends.
     """
 
     rtol: Scalar
@@ -50,6 +117,8 @@ class DyadicController(
     norm: Callable[[Tree], Scalar]
     rule: Rule | None
     _direction: Scalar | None
+    per: str = eqx.field(static=True)
+    ts: Array | None
     _first_size: ClassVar[float] = 1 / 16  # A longer step could pass by luck.
 
     def __init__(
@@ -61,32 +130,46 @@ class DyadicController(
         dtmax: Scalar | None = None,
         norm: Callable[[Tree], Scalar] = optx.rms_norm,
         rule: Rule | None = None,
+        per: str = "step",
+        ts: Any = None,
     ):
+        if per not in ("step", "solve"):
+            raise ValueError(f"`per` must be 'step' or 'solve'; got {per!r}.")
+        self.per, self.ts = per, None if ts is None else jnp.asarray(Times.of(ts).ts)
         rtol, atol = checks.non_negative("rtol", rtol), checks.non_negative("atol", atol)
         message = "One of `rtol` and `atol` must be positive; got 0 for both."
         self.rtol, self.atol = checks.require((rtol, atol), rtol + atol > 0, message)
         self.dtmin, self.dtmax = checked_limits(dtmin, dtmax)
         self.norm, self._direction = norm, None
-        self.rule = None if rule is None else checked_function("rule", rule, _HINT)
+        self.rule = None if rule is None else checks.field("rule", rule, _HINT)
+
+    def _start(self, state: State, direction: Scalar) -> State:
+        start, end, _ = lax.stop_gradient(state.lattice)
+        if self.ts is not None:
+            ts = jnp.clip(
+                direction * lax.stop_gradient(self.ts).astype(end.dtype), start, end
+            )
+            ts = jnp.where(ts[0] <= ts[-1], ts, ts[::-1])
+            state = dataclasses.replace(state, stops=jnp.hstack([start, ts, end]))
+        if self.per == "step":
+            return state
+        span = jnp.where(end > start, end - start, 1)
+        return dataclasses.replace(
+            state, memory=_Memory(span, 0 * span, 0 * span, span, 0 * span)
+        )
 
     def _judge(
-        self, size: Array, y0: Tree, y1: Tree, y_error: Tree, error_order: Scalar | None
+        self, state: State, y0: Tree, y1: Tree, y_error: Tree, error_order: Scalar | None
     ) -> Verdict:
         if y_error is None or error_order is None:
             raise ValueError(
                 "`DyadicController` needs a solver with an error estimate, and this one "
                 "has none. Wrap it as `diffrax.HalfSolver(solver)`."
             )
-
-        def scaled(before: Array, after: Array, error: Array) -> Array:
-            allowed = self.atol + self.rtol * jnp.maximum(abs(before), abs(after))
-            return jnp.where(error == 0, 0, abs(error) / allowed)
-
-        error = jnp.asarray(self.norm(jax.tree.map(scaled, y0, y1, y_error)))
-        growth = jnp.where(error * 2.0**error_order < _SAFETY, 2, 1)
-        wanted = size * jnp.where(error < 1, growth, 1 / 2).astype(size.dtype)
-        finite = [jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(y_error)]
-        return Verdict(error < 1, jnp.all(jnp.stack(finite)), wanted)
+        error = _scaled_error(self.rtol, self.atol, self.norm, y0, y1, y_error)
+        if self.per == "solve":
+            return _per_solve(state, error_order, *error)
+        return _per_step(state.lattice.size, error_order, *error)
 
 
 class RuleController(AbstractDyadicController):
@@ -101,7 +184,8 @@ class RuleController(AbstractDyadicController):
         rule: `rule(t, y, args)` gives the longest step to take from `(t, y)`.
         dtmin: No step is shorter, whatever the rule. Without it, a rule that asks for
             less than the time dtype can hold ends the solve, as for `DyadicController`.
-        dtmax: No step is longer.
+        dtmax: No step is longer. Without it, a `boundary_rule` is joined by error
+            control at a tolerance of 1e-3.
     """
 
     rule: Rule
@@ -117,10 +201,26 @@ class RuleController(AbstractDyadicController):
         dtmin: Scalar | None = None,
         dtmax: Scalar | None = None,
     ):
-        self.rule, self._direction = checked_function("rule", rule, _HINT), 1
+        self.rule, self._direction = checks.field("rule", rule, _HINT), 1
         self.dtmin, self.dtmax = checked_limits(dtmin, dtmax)
 
     def _judge(
-        self, size: Array, y0: Tree, y1: Tree, y_error: Tree, error_order: Scalar | None
+        self, state: State, y0: Tree, y1: Tree, y_error: Tree, error_order: Scalar | None
     ) -> Verdict:
-        return Verdict(jnp.array(True), True, jnp.ones_like(size))
+        size = state.lattice.size
+        if self.dtmax is not None or not isinstance(self.rule, BoundaryRule):
+            return Verdict(jnp.array(True), True, jnp.ones_like(size))
+        # Far from the boundary this rule allows any step, however wrong.
+        if y_error is not None and error_order is not None:
+            error = _scaled_error(
+                _BOUNDARY_TOLERANCE, _BOUNDARY_TOLERANCE, optx.rms_norm, y0, y1, y_error
+            )
+            return _per_step(size, error_order, *error)
+        warnings.warn(
+            "A `boundary_rule` does not control the solver's error, and this solver has "
+            "no estimate of it. Steps are held to 1/64 of the span, which may be too "
+            "long. Pass `RuleController(rule, dtmax=...)`.",
+            UserWarning,
+            stacklevel=1,
+        )
+        return Verdict(size <= _BOUNDARY_SIZE, True, jnp.full_like(size, _BOUNDARY_SIZE))

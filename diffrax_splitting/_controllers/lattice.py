@@ -46,6 +46,11 @@ class Lattice(NamedTuple):
         )
         return cls(start, end, jnp.ones_like(start))
 
+    def in_gap(self, stops: Array, t: Scalar) -> "Lattice":
+        """The lattice over the gap between `stops` that follows `t`."""
+        i = jnp.clip(jnp.searchsorted(stops, t, "right"), 1, len(stops) - 1)
+        return Lattice(stops[i - 1], stops[i], self.size)
+
     def share(self, length: Scalar) -> Array:
         span = self.end - self.start
         length = jnp.asarray(length, span.dtype)

@@ -22,14 +22,6 @@ class AbstractVanishingRule(eqx.Module):
     def __call__(self, t: Scalar, y: Tree, args: Args) -> Array: ...
 
 
-def checked_function(name: str, function: Any, hint: str = "") -> Any:
-    if not checks.takes_arguments(function, 3):
-        raise TypeError(
-            f"`{name}` must be a function `{name}(t, y, args)`; got {function!r}.{hint}"
-        )
-    return function
-
-
 def _checked_number(name: str, value: Any, noun: str = "distance") -> Array:
     is_number = eqx.is_array_like(value) and jnp.ndim(value) == 0
     if not is_number or jnp.iscomplexobj(value) or jnp.result_type(value) == "bool":
@@ -44,7 +36,7 @@ def checked_length(length: Any) -> Array:
     return _checked_number("rule", length, "step length")
 
 
-class _BoundaryRule(AbstractVanishingRule):
+class BoundaryRule(AbstractVanishingRule):
     distance: Rule
     margin: Scalar
 
@@ -69,5 +61,5 @@ def boundary_rule(distance: Rule, *, margin: Scalar = 4.0) -> Rule:
             size of the noise across it. For several, give the least. Its sign is ignored.
         margin: How many standard deviations of a step to keep from the boundary.
     """
-    distance = checked_function("distance", distance)
-    return _BoundaryRule(distance, checks.positive("margin", margin))
+    distance = checks.field("distance", distance)
+    return BoundaryRule(distance, checks.positive("margin", margin))

@@ -7,7 +7,6 @@ import diffrax as dfx
 import jax
 
 from .._solvers.base import AbstractSplitting, Orders
-from .._stepping.compiler import settled
 from .._stepping.engine import Clock, Step, switches
 from .._stepping.ode import magnitude
 from .._terms.equation import Equation, Increments
@@ -75,4 +74,4 @@ class LevyLeapfrog(
 
         gaps = _mix((1 / 2, -1 / 2), odd, even), _mix((2 / 3, -2 / 3), f1, f0)
         error = magnitude(*gaps, switches(equation, {}, clock, y0)[0])
-        return Step(settled(y1, clock.t0), error)
+        return Step(clock.settled(y1), error)

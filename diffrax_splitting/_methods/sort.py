@@ -16,10 +16,10 @@ from .._pieces.outline import noise_of_pieces
 from .._solvers.base import AbstractSplitting, Orders, backsolve_error, wrong_terms_error
 from .._special import phi, root
 from .._stepping.engine import Clock, Step
+from .._stepping.friction import Coefficients, coefficients, unresolved_noise
 from .._terms import langevin
 from .._terms.equation import Equation, Increments
 from .._types import Flag, Tree
-from .friction import Coefficients, coefficients, unresolved_noise
 
 
 def _terms(equation: Equation) -> list:

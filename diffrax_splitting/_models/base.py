@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax as dfx
 import equinox as eqx
@@ -17,7 +17,8 @@ from .._display import as_call
 from .._solvers.base import AbstractSplitting, backsolve_error, wrong_terms_error
 from .._terms.controls import control_structure
 from .._terms.equation import Equation
-from .._types import Scalar, Tree
+from .._terms.fields import ItoDiffusion
+from .._types import Args, Scalar, Tree
 from .term_structure import Parameter, derived
 
 # What a user may give: a value, or a function of time.
@@ -136,6 +137,9 @@ class AbstractModel(eqx.Module):
     @abc.abstractmethod
     def terms(self, bm: dfx.AbstractBrownianPath) -> dfx.MultiTerm: ...
 
+    @abc.abstractmethod
+    def _noise_shape(self, t: Scalar, y: Tree, args: Args) -> tuple[int, ...]: ...
+
     def __repr__(self) -> str:
         return as_call(self)
 
@@ -147,12 +151,18 @@ class AbstractModelSplitting(AbstractSplitting, dfx.AbstractItoSolver):
     solution, so that the compiler cannot drop those checks as unused.
     """
 
+    _takes_tables: ClassVar[bool] = False
+
     def _fields(self, equation: Equation, kinds: tuple[type, type], model: str) -> tuple:
         """The drift field and the diffusion field, which must be of these `kinds`."""
         if equation.is_adjoint:
             raise backsolve_error(self)
         fields = tuple(part.field for part in equation.drifts + equation.noises)
-        if tuple(map(type, fields)) != kinds or equation.signals or not equation.is_ito:
+        if (
+            tuple(map(type, fields)) != kinds
+            or equation.signals
+            or not equation.marked(ItoDiffusion)
+        ):
             expected = f"`{model}(...).terms(bm)`, unchanged"
             raise wrong_terms_error(self, expected, equation)
         return fields

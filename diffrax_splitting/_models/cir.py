@@ -194,6 +194,9 @@ class CIR(AbstractModel):
         """
         return _StepRule(parameter(checks.positive, "c", c))
 
+    def _noise_shape(self, t: Scalar, y: Tree, args: Args) -> tuple[int, ...]:
+        return jnp.shape(jax.tree.leaves(y)[0])
+
     def _process(self) -> SquareRoot:
         if callable(self.a) or callable(self.b) or callable(self.sigma):
             raise TypeError(
@@ -248,6 +251,9 @@ class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
 
     def _check(self, equation: Equation) -> None:
         self._fields(equation, (_Reversion, _Volatility), "CIR")
+
+    def _trusts_own_estimate(self, equation: Equation) -> bool:
+        return True
 
     def _init(self, equation: Equation) -> Array:
         message = "`y0` must be at least 0 for `CIR`; got a negative value or NaN."

@@ -120,6 +120,9 @@ class FitzHughNagumo(AbstractModel):
         self.sigma1 = scalar_parameter(checks.non_negative, "sigma1", sigma1)
         self.sigma2 = scalar_parameter(checks.non_negative, "sigma2", sigma2)
 
+    def _noise_shape(self, t: Scalar, y: Tree, args: Args) -> tuple[int, ...]:
+        return (2,)
+
     def terms(self, bm: dfx.AbstractBrownianPath) -> dfx.MultiTerm:
         """The terms. The noise is additive, so they suit solvers of either calculus.
 

@@ -12,6 +12,8 @@ from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
 from .. import paths
+from .._between.inside import Start
+from .._brownian.increments import LevyAreaWithSwing
 from .._pieces.outline import noise_of_pieces, outline
 from .._solvers.base import Orders
 from .._special import root
@@ -114,6 +116,9 @@ class Heston(AbstractModel):
             varying(scalar_parameter, check, name, x) for (name, check), x in given
         )
 
+    def _noise_shape(self, t: Scalar, y: Tree, args: Args) -> tuple[int, ...]:
+        return (2,)
+
     def terms(self, bm: dfx.AbstractBrownianPath) -> dfx.MultiTerm:
         """The Itô terms, for any Itô solver. They read √v as 0 below zero.
 
@@ -205,6 +210,15 @@ def _match(
     return _VarianceStep(following, integral, slope * following - log_mean, has_mean)
 
 
+def _variance_step(
+    process: SquareRoot, rho: Array, v: Array, h: Array, inc: LevyAreaWithSwing
+) -> _VarianceStep:
+    split = _split(process, rho, v, h, [x[1] for x in noise_of_pieces(paths.HS1, inc)])
+    return process.mended(
+        split, v, h, lambda near: _match(process, rho, v, abs(h), inc.W[1], near)
+    )
+
+
 class HestonSplitting(AbstractModelSplitting):
     """A splitting for `Heston(...).terms(bm)`, with `y0 = (price, variance)`.
 
@@ -232,6 +246,41 @@ class HestonSplitting(AbstractModelSplitting):
             (variance >= 0, "The variance in `y0` must be at least 0; got less, or NaN."),
         )
 
+    def _over(
+        self, equation: Equation, increments: Increments, clock: Clock, like: Array
+    ) -> tuple[tuple[SquareRoot, Array, Array], LevyAreaWithSwing, Array]:
+        """The model, the noise and the signed length of a step."""
+        drift, noise = self._fields(equation, (_Drift, _Diffusion), "Heston")
+        start, h = equation.direction * clock.t0, equation.direction * clock.h
+        [inc] = increments.values()
+        return cast((_averaged(drift, noise, start, h), inc, h), like)
+
+    @jax.numpy_dtype_promotion("standard")
+    def _within(self, start: Start, clock: Clock, t: Scalar) -> Tree:
+        """Andersen's step is right at each time but not jointly, which would inflate the
+        realised variance. So there the log price is a bridge across the step."""
+        price, variance = unpack(super()._within(start, clock, t), _STATE)
+        equation = self._equation(start.terms, clock.t0, start.y, start.args)
+        first, v = unpack(start.y, _STATE)
+        whole, part = (
+            equation.increments(clock.t0, x, {"W", "H"}) for x in (clock.t1, t)
+        )
+        (process, rho, mu), inc, h = self._over(equation, whole, clock, first)
+
+        def bridged(near: Array) -> Array:
+            (_, _, mu_so_far), early, tau = self._over(
+                equation, part, Clock(clock.t0, t), first
+            )
+            last, _ = unpack(
+                self._step(equation, whole, clock, start.y, start.state, False).y, _STATE
+            )
+            integral, share = _variance_step(process, rho, v, h, inc).integral, tau / h
+            wiggle = jnp.stack([root(1 - rho**2), rho]) @ (early.W - share * inc.W)
+            line = share * (jnp.log(last / first) - mu * h) + mu_so_far * tau
+            return first * jnp.exp(line + root(integral / h) * wiggle)
+
+        return pack(start.y, process.mended(price, v, h, bridged), variance)
+
     def _step(
         self,
         equation: Equation,
@@ -242,17 +291,8 @@ class HestonSplitting(AbstractModelSplitting):
         made_jump: Flag,
     ) -> Step:
         price, v = unpack(y0, _STATE)
-        drift, noise = self._fields(equation, (_Drift, _Diffusion), "Heston")
-        start, h = equation.direction * clock.t0, equation.direction * clock.h
-        process, rho, mu = cast(_averaged(drift, noise, start, h), price)
-        [inc], h = cast((list(increments.values()), h), price)
-        pieces = [piece[1] for piece in noise_of_pieces(paths.HS1, inc)]
-        split = _split(process, rho, v, h, pieces)
-
-        def matched(near: Array) -> _VarianceStep:
-            return _match(process, rho, v, abs(h), inc.W[1], near)
-
-        step = process.mended(split, v, h, matched)
+        (process, rho, mu), inc, h = self._over(equation, increments, clock, price)
+        step = _variance_step(process, rho, v, h, inc)
         own_variance = (1 - rho**2) * jnp.maximum(jnp.sign(h) * step.integral, 0)
         own = root(own_variance) * standardised(inc.W[0], abs(h))
         own -= jnp.sign(h) * own_variance / 2

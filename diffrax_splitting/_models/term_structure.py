@@ -1,7 +1,8 @@
 """Parameters that may be functions of time, and their averages over a step.
 
 A step with the averages of its generator's coefficients has weak order 2, wherever the
-knots of a piecewise constant parameter fall. So the quadrature looks for jumps.
+knots of a piecewise constant parameter fall. So the quadrature looks for jumps. It
+watches the function's comparisons and indices, since its values can hide a short spike.
 """
 
 import math
@@ -15,13 +16,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._jaxprs import decisions
 from .._special import root
 from .._types import Scalar
 
 Parameter = Array | Callable[[Scalar], Any]
 
-# One jump is found in each panel of a step, to this share of the step.
-_PANELS, _RESOLUTION = 16, 2.0**-36
+# So many jumps are found in each panel of a step, to this share of the step.
+_PANELS, _JUMPS, _RESOLUTION = 16, 4, 2.0**-36
 _GAUSS = np.array([0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12)])
 
 
@@ -56,30 +58,33 @@ class Profile(NamedTuple):
         return root(self.mean**2 + self.tilt**2 + self.rest**2)
 
 
-def _jumps(values: Callable[[Array], Array], edges: Array) -> Array:
-    """A point in each panel, at which the function jumps if it does so at all."""
-
-    def sampled(x: Array) -> Array:
-        return lax.stop_gradient(values(x)).reshape(len(x), -1)
-
-    def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, width, left, right, _ = state
-        middle = sampled(low + width / 2)
-        first, second = abs(middle - left).sum(1), abs(right - middle).sum(1)
-        is_first = (first >= second)[:, None]
-        return (
-            jnp.where(is_first[:, 0], low, low + width / 2),
-            width / 2,
-            jnp.where(is_first, left, middle),
-            jnp.where(is_first, middle, right),
-            jnp.any(abs(first - second) > (first + second) / 2) & (width > _RESOLUTION),
-        )
-
+def _cuts(decided: Callable[[Array], Array], edges: Array) -> Array:
+    """Each panel's ends on a first axis, with its first few jumps between them."""
+    low, high = edges[:-1], edges[1:]
     # A knot at the step's very end is no jump within it.
-    ends = sampled(jnp.clip(edges, _RESOLUTION, 1 - _RESOLUTION))
-    state = (edges[:-1], edges[1], ends[:-1], ends[1:], jnp.array(True))
-    low, width, *_ = lax.while_loop(lambda state: state[-1], halve, state)
-    return low + width / 2
+    inner = jnp.clip(edges, _RESOLUTION, 1 - _RESOLUTION)
+    if not (at_edges := decided(inner)).size:
+        return jnp.stack([low, high])
+
+    def next_jump(start: Array, _: Any) -> tuple[Array, Array]:
+        before = decided(start)
+
+        def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            left, right, width = state
+            middle = (left + right) / 2
+            has_changed = jnp.any(decided(middle) != before, axis=1)
+            ends = jnp.where(
+                has_changed, jnp.stack([left, middle]), jnp.stack([middle, right])
+            )
+            return *ends, width / 2
+
+        is_left = jnp.any(before != at_edges[1:], axis=1)
+        state = (start, inner[1:], edges[1] * jnp.any(is_left))
+        _, found, _ = lax.while_loop(lambda x: x[2] > _RESOLUTION, halve, state)
+        return jnp.where(is_left, found, inner[1:]), jnp.where(is_left, found, high)
+
+    _, jumps = lax.scan(next_jump, inner[:-1], length=_JUMPS)
+    return jnp.vstack([low, jumps, high])
 
 
 @jax.numpy_dtype_promotion("standard")
@@ -93,8 +98,16 @@ def profile(parameter: Parameter, start: Scalar, length: Scalar) -> Profile:
 
     dtype = jnp.result_type(start, length, float)
     edges = jnp.arange(_PANELS + 1, dtype=dtype) / _PANELS
-    cuts = _jumps(values, edges)
-    lows, highs = jnp.append(edges[:-1], cuts), jnp.append(cuts, edges[1:])
+
+    def decided(share: Array) -> Array:
+        return decisions(
+            lambda t: at(parameter, t), lax.stop_gradient(share * length + start)
+        )
+
+    cuts = lax.stop_gradient(
+        _cuts(lambda x: lax.stop_gradient(jax.vmap(decided)(x)), edges)
+    )
+    lows, highs = cuts[:-1].ravel(), cuts[1:].ravel()
     shares = jnp.concatenate([lows + float(x) * (highs - lows) for x in _GAUSS])
     weights, line = jnp.tile((highs - lows) / 2, 2), math.sqrt(12) * (shares - 0.5)
 

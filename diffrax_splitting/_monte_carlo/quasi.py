@@ -8,11 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks as checks
 from .._brownian import coordinates
-from .._brownian.motion import LevyGrid
+from .._brownian.increments import Sampled
+from .._brownian.motion import LevyGrid, with_cells
 from .._brownian.normals import normal, seed_from_key
 from .._types import Count, Scalar, Tree
 from . import bridge, sobol
@@ -20,7 +22,7 @@ from .moments import Moments, Plan
 from .running import LEAST_TO_STOP, Estimate, Summary, checked_paths, run
 
 
-class _SobolPath(eqx.Module):
+class SobolPath(eqx.Module):
     """The payoff on one path of the scramble that a key picks."""
 
     payoff: Callable[[LevyGrid, Array], Tree]
@@ -45,7 +47,7 @@ class _SobolPath(eqx.Module):
             rest = normal(seed_from_key(of_rest), (index, rest), dtype)
             normals = jnp.concatenate([normals, rest])
         cells = bridge.cells(normals.reshape(3 * self.steps, -1), dt)
-        return self.payoff(bm._with_cells(cells), jnp.asarray(dt))
+        return self.payoff(with_cells(bm, Sampled(*cells)), jnp.asarray(dt))
 
 
 @jax.numpy_dtype_promotion("standard")
@@ -54,10 +56,26 @@ def _summary(moments: Moments) -> Summary:
     count, each = len(moments.seen), moments.seen[0]
     means = moments._replace(kept=moments.kept.min()).average()
 
-    def error(x: Array) -> Array:
-        return jnp.std(x, axis=0, ddof=1) / math.sqrt(count)
+    spread = jax.tree.map(
+        lambda a, b: jnp.maximum(b.max(axis=0) - a.min(axis=0), 0),
+        moments.low,
+        moments.high,
+    )
 
-    errors = jax.tree.map(error, means)
+    def error(x: Array, spread: Array) -> Array:
+        deviation = jnp.std(x, axis=0, ddof=1)
+        z = (x - x.mean(axis=0)[None]).real / jnp.where(deviation > 0, deviation, 1)[None]
+        # Skewed means are mostly too alike. These figures give about 95% coverage to
+        # payoffs from W to exp(2W).
+        skew = abs(jnp.mean(z**3, axis=0)) * (count / (count - 1)) ** 1.5
+        widened = deviation * (1 + 0.8 * jnp.clip(lax.stop_gradient(skew) - 0.6, 0, 1.5))
+        # If a payoff jumps, every scramble may count alike and yet be off by a sample.
+        one_sample = spread / (count * each.astype(spread.dtype))
+        return jnp.where(
+            deviation < 1e-3 * one_sample, 2 * one_sample, widened / math.sqrt(count)
+        )
+
+    errors = jax.tree.map(error, means, spread)
     estimate = Estimate(
         jax.tree.map(lambda x: x.mean(axis=0), means),
         errors,
@@ -66,11 +84,6 @@ def _summary(moments: Moments) -> Summary:
     )
     # So few scrambles give an uncertain error, and a run would stop when it is too low.
     caution = 1 + 1 / math.sqrt(count - 1)
-    spread = jax.tree.map(
-        lambda a, b: jnp.maximum(b.max(axis=0) - a.min(axis=0), 0),
-        moments.low,
-        moments.high,
-    )
     is_balanced = (each & (each - 1) == 0) & (estimate.num_paths >= LEAST_TO_STOP)
     return Summary(
         estimate, jax.tree.map(lambda x: caution * x, errors), spread, is_balanced
@@ -84,7 +97,7 @@ def _steps(t0: Any, t1: Any, dt: Any, shape: Tree, key: Array) -> int:
             "got a traced one. Solve on [0, 1], and put the maturity in the parameters."
         )
     LevyGrid(t0, checks.finite("t1", t1), dt, shape, key)  # Checks these arguments.
-    return max(math.ceil(float(t1 - t0) / float(dt) * (1 - 1e-6)), 1)
+    return max(math.ceil((float(t1) - float(t0)) / float(dt) * (1 - 1e-6)), 1)
 
 
 def quasi_monte_carlo(
@@ -140,6 +153,6 @@ def quasi_monte_carlo(
         max(checks.count("batch_size", batch_size) // scrambles, 1).bit_length() - 1
     )
     plan = Plan.of(1 << min(batch_bits, num_bits), devices, drop_nonfinite)
-    draw = _SobolPath(payoff, float(t0), float(t1), steps, shape, num_bits)
+    draw = SobolPath(payoff, float(t0), float(t1), steps, shape, num_bits)
     keys = jr.split(key, scrambles)
     return run(draw, keys, 1 << num_bits, plan, _summary, target_error, progress)

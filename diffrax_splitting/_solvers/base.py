@@ -1,26 +1,25 @@
 """What every solver here shares: Diffrax's interface, and the checks of its input."""
 
 import abc
-import copy
-import operator
 from collections.abc import Callable, Set
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeGuard
 
 import diffrax as dfx
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._between.inside import compact, step_to
-from .._between.interpolation import Revisit, Start, interpolate
+from .._between.inside import Start
+from .._between.interpolation import Revisit, interpolate
 from .._brownian.base import LevyArea
 from .._display import as_call
 from .._stepping.compiler import reproducibly, settled
 from .._stepping.engine import Clock, Step
 from .._stepping.signals import with_signals
 from .._terms import noise
-from .._terms.cliffs import warn_if_off_grid
 from .._terms.equation import Equation, Increments, Terms
+from .._terms.fields import StratonovichDiffusion
+from .._terms.ito import is_correction
 from .._types import Args, Flag, Scalar, Tree
 
 if TYPE_CHECKING:  # Or pyright takes these for arguments of the constructor.
@@ -57,11 +56,23 @@ def wrong_terms_error(
 
 
 def require_additive(solver: dfx.AbstractSolver, equation: Equation) -> None:
-    if not equation.is_adjoint and equation.additive != set(equation.noises):
+    if not equation.is_adjoint and not equation.is_additive:
         raise ValueError(
             f"`{type(solver).__name__}` needs additive noise, but the diffusion "
             "depends on the state `y`. Use `HighOrderStrang`, or if the diffusion "
             "is constant, compute it without the value of `y`."
+        )
+
+
+def _refuse_stratonovich(solver: dfx.AbstractSolver, equation: Equation) -> None:
+    marked = equation.marked(StratonovichDiffusion)
+    if (marked and marked - equation.additive) or any(
+        is_correction(part.term) for part in equation.parts
+    ):
+        raise ValueError(
+            f"`{type(solver).__name__}` solves Itô SDEs, but got Stratonovich terms, or "
+            "those of `to_stratonovich`. Pass the Itô terms themselves, or use "
+            "`HighOrderStrang`."
         )
 
 
@@ -73,7 +84,8 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
     interpolation_cls: ClassVar[Callable[..., Any]] = staticmethod(interpolate)
     orders: AbstractVar[Orders]
     interpolation: str = eqx.field(default="path", kw_only=True, static=True)
-    _is_fenced: bool = eqx.field(default=True, init=False, repr=False, static=True)
+    # Whether dense output may put tables of values in place of the terms.
+    _takes_tables: ClassVar[bool] = True
 
     def __repr__(self) -> str:
         return as_call(self)
@@ -108,6 +120,15 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
         """The first solver state."""
         return None
 
+    def _trusts_own_estimate(self, equation: Equation) -> bool:
+        """Whether to choose steps by the estimate, where halving them would mislead."""
+        return False
+
+    def _within(self, start: Start, clock: Clock, t: Scalar) -> Tree:
+        """The solution at a time inside a step."""
+        _, terms, y, args, state, made_jump = start
+        return self._advance(terms, clock.t0, t, y, args, state, made_jump).y
+
     @property
     def minimal_levy_area(self) -> LevyArea:
         """The least that the Brownian path must offer, as for Diffrax's solvers."""
@@ -134,7 +155,6 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
     def init(
         self, terms: dfx.AbstractTerm, t0: Scalar, t1: Scalar, y0: Tree, args: Args
     ) -> Any:
-        warn_if_off_grid(terms, t0, t1)
         return self._init(self._equation(terms, t0, y0, args))
 
     def step(
@@ -147,40 +167,38 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
         solver_state: Any,
         made_jump: Flag,
     ) -> tuple[Tree, Tree, dict[str, Tree], Any, dfx.RESULTS]:
+        return self._diffrax_step(
+            reproducibly, terms, t0, t1, y0, args, solver_state, made_jump
+        )
+
+    def _diffrax_step(
+        self, call: Callable, terms: Any, t0: Scalar, t1: Scalar, y0: Tree, *rest: Any
+    ) -> tuple[Tree, Tree, dict[str, Tree], Any, dfx.RESULTS]:
         t0, t1, y0 = jax.tree.map(jnp.asarray, (t0, t1, y0))
-        arguments = (terms, t0, t1, y0, args, solver_state, made_jump)
-        call = reproducibly if self._is_fenced else operator.call
-        y1, error, state, result = call(self._advance, *arguments)
-        if result is None:
-            result = dfx.RESULTS.successful
+        y1, error, state, result = call(self._advance, terms, t0, t1, y0, *rest)
         dense_info = {"y0": y0, "y1": y1}
         if self.interpolation == "path":
-            # The same solver under every adjoint, or the structure of this would change.
-            start = Start(self._fenced(True), terms, y0, args, solver_state, made_jump)
-            clock = Clock(t0, t1)
             dense_info["revisit"] = Revisit(
-                step_to, start, clock, lambda: compact(start, clock, y1)
+                Start(self, terms, y0, *rest), Clock(t0, t1), y1
             )
+        result = dfx.RESULTS.successful if result is None else result
         return y1, error, dense_info, state, result
-
-    def _fenced(self, is_fenced: bool) -> "AbstractSplitting":
-        """An adjoint that never recomputes a step needs no fence, and can store work."""
-        solver = copy.copy(self)
-        object.__setattr__(solver, "_is_fenced", is_fenced)
-        return solver
 
     def _equation(
         self, terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args
     ) -> Equation:
         equation = Equation(terms, t, y, args)
         equation.check_shapes()
-        if equation.is_ito and not isinstance(self, dfx.AbstractItoSolver):
+        takes_ito = isinstance(self, dfx.AbstractItoSolver)
+        if not takes_ito and equation.is_ito:
             raise ValueError(
-                f"`{type(self).__name__}` solves Stratonovich SDEs, but got a model's "
-                "Itô terms. Pass `to_stratonovich(terms)`, or use the model's own "
+                f"`{type(self).__name__}` solves Stratonovich SDEs, but got Itô terms. "
+                "Pass `to_stratonovich(terms)`, or use `ItoRungeKutta` or a model's own "
                 "solver."
             )
         self._check(equation)
+        if takes_ito:
+            _refuse_stratonovich(self, equation)
         return equation
 
     @eqx.filter_jit  # Traced once, though `diffeqsolve` calls `step` several times.
@@ -197,12 +215,32 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
     ) -> Step:
         # Checked here too, since a resumed solve skips `init`.
         equation = self._equation(terms, t0, y0, args)
+        increments = equation.increments(t0, t1, self._checked_reads(equation))
+        taken = self._take(equation, increments, Clock(t0, t1), y0, state, made_jump)
+        return taken._replace(error=settled(taken.error, t0))
+
+    def _checked_reads(self, equation: Equation) -> Set[str]:
         reads = self._reads(equation.available)
         equation.check_levy_area(reads, f"`{type(self).__name__}`")
-        increments, clock = equation.increments(t0, t1, reads), Clock(t0, t1)
+        return reads
+
+    def _take(
+        self,
+        equation: Equation,
+        increments: Increments,
+        clock: Clock,
+        y0: Tree,
+        state: Any,
+        made_jump: Flag,
+    ) -> Step:
+        """One step of all the terms, on noise that is drawn already."""
 
         def step(y: Tree) -> Step:
             return self._step(equation, increments, clock, y, state, made_jump)
 
-        taken = with_signals(equation, clock, step, y0) if equation.signals else step(y0)
-        return taken._replace(error=settled(taken.error, t0))
+        return with_signals(equation, clock, step, y0) if equation.signals else step(y0)
+
+
+def is_ours(solver: Any) -> TypeGuard[AbstractSplitting]:
+    """`isinstance` would see through a wrapper such as `HalfSolver`."""
+    return issubclass(type(solver), AbstractSplitting)

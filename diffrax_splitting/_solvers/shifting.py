@@ -47,6 +47,8 @@ class AbstractAdditiveSplitting(
         crossings = before, middle, end = walk(
             equation, methods, path, increments, clock, y0
         )
+        if not clock.needs_error:
+            return outcome(crossings, None)
         error = middle.bend
         if error is None or methods.drift is EULER:
             # Half the gap between the step's drift and h times the drift at its end.

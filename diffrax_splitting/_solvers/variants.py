@@ -12,20 +12,24 @@ HIGH_ORDER_STRANG: Variants = {
     "swing": paths.HS2,
     "cubic": paths.HS2_cubic,
     "quadratic": paths.HS2_quadratic,
+    "smooth": paths.HS1,
 }
 SHIFTED_ODE: Variants = {
     "linear": paths.SO1,
     "swing": paths.SO2,
     "cubic": paths.SO2_cubic,
     "quadratic": paths.SO2_quadratic,
+    "smooth": paths.SO2_smooth,
 }
 
 
 def choose(variants: Variants, variant: str | None, available: Set[str]) -> SplittingPath:
     if variant is None and None not in variants:
-        variant = (
-            "cubic" if "K" in available else "swing" if "n" in available else "quadratic"
-        )
+        # The other paths jump with the noise, which would spoil inference of given data.
+        best = {"data": "smooth", "K": "cubic", "n": "swing"}
+        variant = next((best[x] for x in best if x in available), "quadratic")
+        if variant == "smooth" and "K" not in available:
+            variant = "quadratic"
     if variant not in variants:
         raise ValueError(
             f"Unknown variant {variant!r}. Use one of {', '.join(map(repr, variants))}, "

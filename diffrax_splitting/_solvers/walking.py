@@ -38,7 +38,7 @@ def _order(solver: dfx.AbstractSolver | None, default: int) -> int:
 def _can_fade(methods: Methods, equation: Equation) -> bool:
     kinds = (dfx.AbstractImplicitSolver, dfx.AbstractAdaptiveSolver)
     is_implicit = all(isinstance(methods.both, kind) for kind in kinds)
-    return is_implicit and equation.additive == set(equation.noises)
+    return is_implicit and equation.is_additive
 
 
 class AbstractPathSplitting(AbstractSplitting, dfx.AbstractStratonovichSolver):
@@ -78,6 +78,10 @@ class AbstractPathSplitting(AbstractSplitting, dfx.AbstractStratonovichSolver):
     def _reads(self, available: Set[str]) -> Set[str]:
         return outline(self._path(available)).reads
 
+    def _trusts_own_estimate(self, equation: Equation) -> bool:
+        is_adaptive = isinstance(self, dfx.AbstractAdaptiveSolver)
+        return is_adaptive and isinstance(self.drift_solver, dfx.AbstractImplicitSolver)
+
     def _order_on_noise(self) -> int:
         order = _order(self.noise_solver, 4)
         if self.drift_solver is not None and outline(self._path({"W"})).has_mixed_piece():
@@ -112,7 +116,7 @@ class AbstractPathSplitting(AbstractSplitting, dfx.AbstractStratonovichSolver):
         if is_adaptive and is_mixed and increments and _can_fade(methods, equation):
             return faded_step(equation, methods, path, increments, clock, y0)
         crossings = walk(equation, methods, path, increments, clock, y0)
-        if not is_adaptive:
+        if not (is_adaptive and clock.needs_error):
             return outcome(crossings, None)
 
         # SO3 matches W and ∫W dt but not ∫W² dt, so it differs by O(h²): the order of

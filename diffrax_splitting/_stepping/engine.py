@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import diffrax as dfx
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -19,15 +20,25 @@ _OUTER = 1 / (4 - 4 ** (1 / 3))
 _SUZUKI = (_OUTER, _OUTER, 1 - 4 * _OUTER, _OUTER, _OUTER)
 
 
-class Clock(NamedTuple):
-    """The times of a step."""
+class Clock(eqx.Module):
+    """The times of a step. A `length` is more exact than their difference.
+
+    The flags change no value. They spare a loop of fixed steps the tracing of an error
+    estimate, and one of small arrays the cost of `settled`.
+    """
 
     t0: Scalar
     t1: Scalar
+    length: Scalar | None = None
+    needs_error: bool = eqx.field(default=True, static=True)
+    is_wide: bool = eqx.field(default=True, static=True)
 
     @property
     def h(self) -> Scalar:
-        return self.t1 - self.t0
+        return self.t1 - self.t0 if self.length is None else self.length
+
+    def settled(self, tree: Tree) -> Tree:
+        return settled(tree, self.t0) if self.is_wide else tree
 
     def at(self, share: Scalar) -> Scalar:
         """Never rounds past `t1`, which may be the last float before a jump."""
@@ -114,7 +125,7 @@ def cross_piece(
         shares = {part: _scaled(weight, control) for part, control in noise.items()}
         y = crossings[-1].y
         crossings.append(_compose(equation, methods.noise, piece, y, shares, flows))
-    return Crossing(crossings[-1].y, None, _first_failure(crossings))
+    return Crossing(crossings[-1].y, None, first_failure([x.result for x in crossings]))
 
 
 def walk(
@@ -134,7 +145,7 @@ def walk(
         piece = Piece(clock, elapsed, share)
         crossings.append(cross_piece(equation, methods, piece, noise, y))
         y, elapsed = crossings[-1].y, elapsed + share
-    return [*crossings[:-1], crossings[-1]._replace(y=settled(y, clock.t0))]
+    return [*crossings[:-1], crossings[-1]._replace(y=clock.settled(y))]
 
 
 def kink(equation: Equation, clock: Clock, y: Tree, controls: Controls) -> Tree:
@@ -161,9 +172,9 @@ def switches(equation: Equation, increments: Increments, clock: Clock, y: Tree) 
     return [kink(equation, clock, y, controls) for controls in (drift, W, H)]
 
 
-def _first_failure(crossings: Sequence[Crossing]) -> dfx.RESULTS | None:
+def first_failure(results: Sequence[dfx.RESULTS | None]) -> dfx.RESULTS | None:
     first = None
-    for result in (x.result for x in reversed(crossings) if x.result is not None):
+    for result in (x for x in reversed(results) if x is not None):
         later = result if first is None else first
         first = dfx.RESULTS.where(dfx.is_successful(result), later, result)
     return first
@@ -171,7 +182,7 @@ def _first_failure(crossings: Sequence[Crossing]) -> dfx.RESULTS | None:
 
 def outcome(crossings: Sequence[Crossing], error: Tree) -> Step:
     """The step that a walk made. If an inner solver failed, its error is infinite."""
-    result = _first_failure(crossings)
+    result = first_failure([x.result for x in crossings])
     if result is not None:
         failed = ~jnp.asarray(dfx.is_successful(result))
         error = jax.tree.map(lambda x: jnp.where(failed, jnp.inf, x), error)

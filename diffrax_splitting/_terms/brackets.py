@@ -73,6 +73,19 @@ def colours(outer: Product, inner: Product, y: Tree, zero: Array) -> np.ndarray:
     )
 
 
+def is_uncoupled(equation: Equation) -> bool:
+    """Whether each entry of the state is driven by one noise coordinate, and its
+    diffusion reads only entries that no other drives. Such noise commutes."""
+    product, zero = product_of(equation, equation.noises, equation.t)
+
+    def nested(first: Array, second: Array) -> Tree:
+        return product(
+            jax.tree.map(jnp.add, equation.y, product(equation.y, first)), second
+        )
+
+    return zero.size < 2 or bandwidth(nested, np.arange(zero.size), zero, zero) == 1
+
+
 def trace(outer: Product, inner: Product, y: Tree, zero: Array) -> Tree:
     """Σᵢ outerᵢ′ innerᵢ, with one JVP for each colour."""
     colour = colours(outer, inner, y, zero)

@@ -17,7 +17,10 @@ from jax.extend import core
 
 _ELEMENTWISE = frozenset(
     "add add_any sub mul div neg select_n convert_element_type copy real imag conj "  # noqa: SIM905
-    "complex integer_pow square reduce_precision name".split()
+    "complex integer_pow square reduce_precision name stop_gradient abs sign max min "
+    "clamp pow sqrt rsqrt cbrt exp exp2 expm1 log log1p logistic sin cos tan tanh sinh "
+    "cosh asin acos atan atan2 asinh acosh atanh erf erfc erf_inv lgamma floor ceil "
+    "round rem is_finite lt le gt ge eq ne lt_to le_to and or not".split()
 )
 # Each moves entries about, and takes this many data operands before its indices.
 _MOVES = {
@@ -185,7 +188,8 @@ def _is_index(x: Any) -> bool:
 
 
 def _constant(x: Any) -> _Value:
-    return _Value(None, None if isinstance(x, jax.core.Tracer) else x)
+    # A JAX array may be traced in one call and not in the next, so it is never read.
+    return _Value(None, None if isinstance(x, jax.Array) else x)
 
 
 def _run(program: Any, inputs: Sequence[_Value]) -> list[_Value]:

@@ -14,9 +14,9 @@ from .._brownian.base import LevyArea
 from .._brownian.increments import LevyAreaWithSwing
 from .._checks import same_shapes, shapes
 from .._jaxprs import reads
-from .._types import Args, Field, Scalar, Tree
+from .._types import Args, Scalar, Tree
 from . import controls, langevin, noise
-from .fields import AbstractFieldWithFlow, ItoDiffusion, field_of
+from .fields import AbstractFieldWithFlow, ItoDiffusion, StratonovichDiffusion, field_of
 from .seam import adjoint_depth, partial_vf_prod, unwrap
 
 
@@ -32,7 +32,8 @@ class Part:
     @property
     def field(self) -> Any:
         field = field_of(self.term)
-        return field.field if isinstance(field, ItoDiffusion) else field
+        is_marked = isinstance(field, ItoDiffusion | StratonovichDiffusion)
+        return field.field if is_marked else field  # pyright: ignore
 
 
 Controls = dict[Part, Tree]  # of the terms that take part in a piece
@@ -58,18 +59,20 @@ class Terms:
 
     @property
     def available(self) -> set[str]:
-        """Which of W, H, K and n every noise gives at no great cost."""
+        """Which of W, H, K and n every noise gives at no great cost; and "data" if some
+        noise is the user's own."""
         fields = set("WHKn").intersection(
             *(noise.available(x.levy_area) for x in self.noises)
         )
         # On Diffrax's paths the swing takes two more queries, which are most of a step.
         slow = dfx.VirtualBrownianTree | dfx.UnsafeBrownianPath
-        is_slow = any(isinstance(controls.direct_path(x.term), slow) for x in self.noises)
-        return fields - {"n"} if is_slow else fields
+        paths = [controls.direct_path(x.term) for x in self.noises]
+        if any(getattr(path, "is_data", False) for path in paths):
+            fields.add("data")
+        return fields - {"n"} if any(isinstance(x, slow) for x in paths) else fields
 
-    @property
-    def is_ito(self) -> bool:
-        return any(isinstance(field_of(part.term), ItoDiffusion) for part in self.parts)
+    def marked(self, mark: type) -> set[Part]:
+        return {part for part in self.parts if isinstance(field_of(part.term), mark)}
 
     def interval(self, t0: Scalar, t1: Scalar) -> tuple[Array, Array]:
         """A step in the solver's time, as an interval of the user's."""
@@ -80,12 +83,13 @@ class Terms:
         for part in self.noises:
             noise.check_levy_area(part.levy_area or dfx.BrownianIncrement, reads, who)
 
+    def increment(
+        self, part: Part, t0: Scalar, t1: Scalar, reads: Set[str]
+    ) -> LevyAreaWithSwing:
+        return noise.increment(part.term, *self.interval(t0, t1), self.direction, reads)
+
     def increments(self, t0: Scalar, t1: Scalar, reads: Set[str]) -> Increments:
-        interval = self.interval(t0, t1)
-        return {
-            part: noise.increment(part.term, *interval, self.direction, reads)
-            for part in self.noises
-        }
+        return {part: self.increment(part, t0, t1, reads) for part in self.noises}
 
     def drift_controls(self, duration: Scalar) -> Controls:
         return dict.fromkeys(self.drifts, self.direction * duration)
@@ -116,18 +120,21 @@ class Equation(Terms):
             if not reads(functools.partial(self._product, part, self.t), self.y)
         }
 
+    @property
+    def is_additive(self) -> bool:
+        return self.additive == set(self.noises)
+
+    @property
+    def is_ito(self) -> bool:
+        """Whether some noise is marked as Itô's, and the mark matters."""
+        marked = self.marked(ItoDiffusion)
+        return bool(marked and marked - self.additive)
+
     def changes_in_time(self, part: Part) -> bool:
         return reads(lambda t: self._product(part, t, self.y), self.t)
 
     def _product(self, part: Part, t: Scalar, y: Tree) -> Tree:
         return self.slope(t, y, {part: controls.zero_control(part.term)})
-
-    def replacing(self, old: Field, new: Field) -> "Equation":
-        """The same equation, with another vector field in one term."""
-        terms = jax.tree.map(
-            lambda x: new if x is old else x, self.terms, is_leaf=lambda x: x is old
-        )
-        return Equation(terms, self.t, self.y, self.args)
 
     def check_shapes(self) -> None:
         if not self.is_adjoint:

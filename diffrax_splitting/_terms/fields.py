@@ -51,13 +51,22 @@ class SumOfDrifts(eqx.Module):
 
 
 class ItoDiffusion(eqx.Module):
-    """Marks a model's diffusion as meant in Itô's sense.
+    """Marks a diffusion as meant in Itô's sense.
 
     `correct(drift, field)` may give the Stratonovich drift in closed form, or `None`.
     """
 
     field: Field
     correct: Callable[[Field, Any], Field | None] | None = None
+
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Any:
+        return self.field(t, y, args)
+
+
+class StratonovichDiffusion(eqx.Module):
+    """Marks a diffusion as meant in Stratonovich's sense."""
+
+    field: Field
 
     def __call__(self, t: Scalar, y: Tree, args: Args) -> Any:
         return self.field(t, y, args)
@@ -96,8 +105,8 @@ def with_flow(
             "`flow` must be a function `flow(t, y, args, control)` of four arguments; "
             f"got {flow!r}."
         )
-    if isinstance(field, ItoDiffusion):
-        field = ItoDiffusion(FieldWithFlow(field.field, flow))
+    if isinstance(field, ItoDiffusion | StratonovichDiffusion):
+        field = type(field)(FieldWithFlow(field.field, flow))
     else:
         field = FieldWithFlow(field, flow)
     return eqx.tree_at(lambda term: term.vector_field, term, field)

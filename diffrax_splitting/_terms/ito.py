@@ -1,5 +1,6 @@
 """The correction that turns an Itô SDE into a Stratonovich one."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,10 +12,20 @@ from jaxtyping import Array
 
 from .._brownian import coordinates
 from .._types import Args, Scalar, Tree
-from .brackets import Product, along, check_is_term, equation_at, product_of, trace
+from .brackets import (
+    Product,
+    along,
+    check_is_term,
+    equation_at,
+    product_of,
+    sum_over,
+    trace,
+)
 from .controls import hides_noise, paths_in
-from .equation import Terms
-from .fields import ItoDiffusion, SumOfDrifts, field_of
+from .correlation import check_size, checked_correlation
+from .equation import Equation, Part, Terms
+from .fields import ItoDiffusion, StratonovichDiffusion, SumOfDrifts, field_of
+from .roughness import roughness
 from .sharing import share_noise
 
 
@@ -23,21 +34,48 @@ def _padded(product: Product, zero: Array) -> Product:
     return lambda y, first: product(y, jnp.concatenate([first, zero[first.size :]]))
 
 
-class _ItoCorrection(eqx.Module):
+class ItoCorrection(eqx.Module):
     """-½ Σᵢ gᵢ′ gᵢ, where gᵢ sums the terms that noise coordinate i drives."""
 
     noises: tuple[dfx.AbstractTerm, ...]
+    correlation: Array | None
+    assume_smooth: bool = eqx.field(static=True)
 
     def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree:
-        return _correction(
-            self.noises, jnp.asarray(t), jax.tree.map(jnp.asarray, y), args
+        t, y = jax.tree.map(jnp.asarray, (t, y))
+        correction, rough = _correction(self, t, y, args)
+        _warn_if(rough)
+        return correction
+
+
+def roughness_of(equation: Equation, parts: Sequence[Part]) -> str | None:
+    if not parts:
+        return None
+    product, zero = product_of(equation, parts, equation.t)
+    return roughness(lambda y: product(y, zero), equation.y)
+
+
+def _warn_if(rough: str | None) -> None:
+    if rough is not None:
+        warnings.warn(
+            f"`to_stratonovich` may give the wrong law, or NaN: the diffusion depends on "
+            f"the state through {rough}, which a derivative can get wrong. Give the Itô "
+            "terms to `ItoRungeKutta`, which takes none. If the diffusion is continuous "
+            "and no root reaches zero, pass `assume_smooth=True`.",
+            UserWarning,
+            stacklevel=1,
         )
 
 
 @eqx.filter_jit  # Traced once, and not at each stage.
 @jax.numpy_dtype_promotion("standard")
-def _correction(noises: Sequence, t: Scalar, y: Tree, args: Args) -> Tree:
-    equation = equation_at(dfx.MultiTerm(*noises), t, y, args)
+def _correction(
+    of: ItoCorrection, t: Scalar, y: Tree, args: Args
+) -> tuple[Tree, str | None]:
+    equation = equation_at(dfx.MultiTerm(*of.noises), t, y, args)
+    rough = None if of.assume_smooth else roughness_of(equation, equation.parts)
+    if of.correlation is not None:
+        return _correlated(equation, of.correlation), rough
     products = {part: product_of(equation, [part], t) for part in equation.parts}
     total = jax.tree.map(jnp.zeros_like, equation.y)
     for outer, first in products.items():
@@ -50,17 +88,33 @@ def _correction(noises: Sequence, t: Scalar, y: Tree, args: Args) -> Tree:
                     total,
                     trace(_padded(*first), _padded(*second), equation.y, common),
                 )
-    return total
+    return total, rough
+
+
+def _correlated(equation: Equation, correlation: Array) -> Tree:
+    """-½ Σᵢⱼ ρᵢⱼ gᵢ′ gⱼ."""
+    product, zero = product_of(equation, equation.parts, equation.t)
+    check_size(correlation, zero.size)
+
+    def row(i: Array) -> Tree:
+        unit = (jnp.arange(zero.size) == i).astype(zero.dtype)
+        return along(
+            product, product, equation.y, -unit / 2, unit @ correlation.astype(zero.dtype)
+        )
+
+    return sum_over(row, zero.size, equation.y)
 
 
 class _RealisedCorrection(dfx.AbstractTerm):
     """-½ Σᵢⱼ gᵢ′ gⱼ dXᵢ dXⱼ, where only the increments tell the covariation."""
 
-    rough: tuple[dfx.AbstractTerm, ...]
+    noises: tuple[dfx.AbstractTerm, ...]
+    assume_smooth: bool = eqx.field(static=True)
 
     @jax.numpy_dtype_promotion("standard")
     def vf(self, t: Scalar, y: Tree, args: Args) -> Tree:
-        equation = equation_at(dfx.MultiTerm(*self.rough), t, y, args)
+        equation = equation_at(dfx.MultiTerm(*self.noises), t, y, args)
+        _warn_if(None if self.assume_smooth else roughness_of(equation, equation.parts))
         product, zero = product_of(equation, equation.parts, t)
 
         def entry(first: Array, second: Array) -> Tree:
@@ -70,7 +124,7 @@ class _RealisedCorrection(dfx.AbstractTerm):
         return jax.vmap(jax.vmap(entry, (None, 0)), (0, None))(basis, basis)
 
     def contr(self, t0: Scalar, t1: Scalar, **kwargs: Any) -> Array:
-        flat = coordinates.flatten([term.contr(t0, t1) for term in self.rough])
+        flat = coordinates.flatten([term.contr(t0, t1) for term in self.noises])
         # The sign of time that Diffrax puts on a backward control is wanted here too.
         return -jnp.outer(flat, flat) / 2
 
@@ -100,12 +154,27 @@ def is_correction(term: dfx.AbstractTerm) -> bool:
     field = field_of(term)
     return (
         isinstance(term, _RealisedCorrection)
-        or isinstance(field, _ItoCorrection)
+        or isinstance(field, ItoCorrection)
         or getattr(field, "is_stratonovich_drift", False)
     )
 
 
-def to_stratonovich(terms: dfx.AbstractTerm) -> dfx.AbstractTerm:
+def count_converted(equation: Equation) -> int:
+    """How many noises that read the state have their correction among the terms."""
+    count = 0
+    for part in filter(lambda x: is_correction(x.term), equation.parts):
+        holder = part.term if part.field is None else part.field
+        if noises := getattr(holder, "noises", None):
+            own = Equation(dfx.MultiTerm(*noises), equation.t, equation.y, equation.args)
+            count += len(own.parts) - len(own.additive)
+        else:
+            count += 1
+    return count
+
+
+def to_stratonovich(
+    terms: dfx.AbstractTerm, *, correlation: Any = None, assume_smooth: bool = False
+) -> dfx.AbstractTerm:
     """Rewrites an Itô SDE in Stratonovich form, by taking ½ Σᵢ gᵢ′gᵢ from its drift.
 
     With `HighOrderStrang`, this gives strong order 1.5 for Itô SDEs whose noise
@@ -121,6 +190,11 @@ def to_stratonovich(terms: dfx.AbstractTerm) -> dfx.AbstractTerm:
 
     Args:
         terms: Drift and noise terms, read in Itô's sense.
+        correlation: The correlations of the noise coordinates, through all terms in
+            order, if the paths give correlated increments. Otherwise those are taken as
+            independent.
+        assume_smooth: Silences the warning, at the first evaluation, that the diffusion
+            may jump, hide the state from autodiff, or have a root that reaches zero.
 
     Returns:
         `MultiTerm(drift, *others)`, with the same solution.
@@ -132,6 +206,13 @@ def to_stratonovich(terms: dfx.AbstractTerm) -> dfx.AbstractTerm:
             "`to_stratonovich` takes Itô terms, but these came from `to_stratonovich` "
             "already. Apply it once."
         )
+    if kinds.marked(StratonovichDiffusion):
+        raise ValueError(
+            "`to_stratonovich` takes Itô terms; got those of an SDE with "
+            "`calculus='stratonovich'`. Use them as they are."
+        )
+    if correlation is not None:
+        correlation = checked_correlation(correlation)
     drifts, noises, signals = (
         [part.term for part in parts]
         for parts in (kinds.drifts, kinds.noises, kinds.signals)
@@ -139,12 +220,13 @@ def to_stratonovich(terms: dfx.AbstractTerm) -> dfx.AbstractTerm:
     drift = _closed_form(drifts, noises)
     noises = tuple(map(_unmarked, noises))
     hidden = tuple(filter(hides_noise, signals))
-    if hidden or (len(noises) > 1 and any(len(paths_in(x)) != 1 for x in noises)):
-        correction = _RealisedCorrection(noises + hidden)
+    is_unclear = len(noises) > 1 and any(len(paths_in(x)) != 1 for x in noises)
+    if hidden or (is_unclear and correlation is None):
+        correction = _RealisedCorrection(noises + hidden, assume_smooth)
         return dfx.MultiTerm(*drifts, *noises, *signals, correction)
     if not noises:
         return terms
     if drift is None:
-        correction = dfx.ODETerm(_ItoCorrection(noises))
+        correction = dfx.ODETerm(ItoCorrection(noises, correlation, assume_smooth))
         drift = dfx.ODETerm(SumOfDrifts(dfx.MultiTerm(*drifts, correction)))
     return dfx.MultiTerm(drift, *noises, *signals)

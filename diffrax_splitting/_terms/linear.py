@@ -9,14 +9,19 @@ from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
 from .._types import Args, Scalar, Tree
+from .fields import AbstractFieldWithFlow
 
 
-class LinearDrift(eqx.Module):
+class LinearDrift(AbstractFieldWithFlow):
     rates: Tree
 
     @jax.numpy_dtype_promotion("standard")
     def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree:
         return jax.tree.map(jnp.multiply, self.rates_for(y), y)
+
+    @jax.numpy_dtype_promotion("standard")
+    def flow(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Tree:
+        return jax.tree.map(lambda a, x: jnp.exp(a * control) * x, self.rates_for(y), y)
 
     def rates_for(self, y: Tree) -> Tree:
         """A rate for each leaf of `y`, in its precision. A real rate stays real."""

@@ -37,7 +37,8 @@ def check_levy_area(levy_area: LevyArea, reads: Set[str], who: str) -> None:
         raise ValueError(
             f"{who} needs the Lévy area {'K' if 'K' in reads else 'H'}, but the "
             f"Brownian path has `levy_area={levy_area.__name__}`. Construct the "
-            f"path with `levy_area=diffrax.{needed}`."
+            f"path with `levy_area=diffrax.{needed}`. If the path is not yours to "
+            "change, wrap the solver as `OnLevyPath(solver, dt)`."
         )
 
 
@@ -71,12 +72,19 @@ def increment(
         )
         n = coordinates.unflatten(zeros, sign(first - second), signs=True)
 
-    # Diffrax negates every field in a backward solve, but reversal leaves H alone.
-    W, K, n = jax.tree.map(lambda x: x * jnp.asarray(direction, x.dtype), (inc.W, K, n))
     dt = jax.tree.map(
-        lambda x: jnp.asarray(abs(high - low), coordinates.real_dtype(x)), W
+        lambda x: jnp.asarray(abs(high - low), coordinates.real_dtype(x)), inc.W
     )
-    return LevyAreaWithSwing(dt, W, H, K, n)
+    return walked(LevyAreaWithSwing(dt, inc.W, H, K, n), direction)
+
+
+def walked(inc: LevyAreaWithSwing, direction: int | Array) -> LevyAreaWithSwing:
+    """Diffrax negates every field in a backward solve, but reversal leaves H alone."""
+    if isinstance(direction, int) and direction == 1:
+        return inc
+    odd = (inc.W, inc.K, inc.n)
+    W, K, n = jax.tree.map(lambda x: x * jnp.asarray(direction, x.dtype), odd)
+    return LevyAreaWithSwing(inc.dt, W, inc.H, K, n)
 
 
 def check_shapes(term: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args) -> None:

@@ -2,40 +2,48 @@
 
 `diffeqsolve` wraps each term in a `WrapTerm`, which holds the direction of time, and
 `BacksolveAdjoint` wraps them all in an `AdjointTerm`. Both are private, so they are
-recognised by name and never imported. It also traces its times, even plain numbers, and
-keeps its loop on `AbstractAdjoint`. `tests/test_diffrax_contract.py` pins all of this.
+recognised by name and never imported. It also keeps its loop on `AbstractAdjoint`.
+ `tests/test_diffrax_contract.py` pins all of this.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .._jaxprs import equations
 from .._types import Args, Scalar, Tree
 from .fields import SumOfDrifts, field_of
 
-_FOLDED: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "mul": np.multiply,
-    "lt": np.less,
-    "min": np.minimum,
-    "max": np.maximum,
-    "_where": np.where,
-    "convert_element_type": np.asarray,
-    "branched_error_if_impl": np.asarray,
-}
+
+class Directed(dfx.AbstractTerm):
+    """Our own `WrapTerm`: `term` in a time that runs in `direction`. Only our solvers see
+    it, and they look inside."""
+
+    term: dfx.AbstractTerm
+    direction: int | Array
+
+    def vf(self, t: Scalar, y: Tree, args: Args) -> Tree:
+        return self.term.vf(t * self.direction, y, args)
+
+    def contr(self, t0: Scalar, t1: Scalar, **kwargs: Any) -> Tree:
+        return self.term.contr(t0 * self.direction, t1 * self.direction, **kwargs)
+
+    def prod(self, vf: Tree, control: Tree) -> Tree:
+        return self.term.prod(vf, control)
 
 
 def _is(term: Any, name: str) -> bool:
     cls = type(term)
+    if cls is Directed:
+        return name == "WrapTerm"
     return cls.__name__ == name and cls.__module__.startswith("diffrax")
 
 
@@ -84,54 +92,35 @@ def adjoint_depth(term: Any) -> int:
     return 0
 
 
-def _origin(x: Any) -> tuple[str | None, Sequence[Any]]:
-    """The operation that made a traced value, and its operands."""
-    parent = getattr(x, "parent", None)
-    if parent is None:
-        return None, ()
-    name = parent.params.get("name", parent.primitive.name)
-    return name, getattr(parent, "in_tracers", ())
-
-
-def known(time: Any) -> np.ndarray | None:
-    """The value of one of `diffeqsolve`'s times, if the user gave plain numbers.
-
-    It serves only to warn of slow steps and to size a loop. No result depends on it.
-    """
-    if not isinstance(time, jax.core.Tracer):
-        return np.asarray(time) if eqx.is_array_like(time) else None
-    name, operands = _origin(time)
-    if name is None:
-        literal = getattr(getattr(time, "val", None), "val", None)
-        return None if literal is None or np.ndim(literal) else known(literal)
-    if name not in _FOLDED:
-        return None
-    values = list(map(known, operands[:1] if "error" in name else operands))
-    if any(x is None for x in values):
-        return None
-    return np.asarray(_FOLDED[name](*values), time.dtype)
-
-
-def first_step(t0: Any, t1: Any) -> tuple[float, float, float] | None:
-    """The solve's `t0`, `dt0` and `t1` in the solver's time, from the times that
-    `solver.init` gets, if the user gave plain numbers and the first step is `dt0`."""
-    name, operands = _origin(t1)
-    if name != "min" or _origin(operands[0])[0] != "add":
-        return None
-    start, step, end = map(known, (t0, _origin(operands[0])[1][1], operands[1]))
-    if start is None or step is None or end is None:
-        return None
-    return float(start), float(step), float(end)
-
-
 def run_loop(adjoint: dfx.AbstractAdjoint, **arguments: Any) -> Any:
     """Diffrax's stepping, on the caller's `inner_while_loop` and `outer_while_loop`."""
     return adjoint._loop(**arguments)
 
 
-def steps_taken(state: Any) -> Any:
+class Attempt(NamedTuple):
+    """The next step of a solve, and how many have been tried and accepted before it."""
+
+    start: Any
+    end: Any
+    made_jump: Any
+    count: Any  # pyright: ignore[reportIncompatibleMethodOverride]
+    accepted: Any
+
+
+def attempt(state: Any) -> Attempt:
     """Of the state that `outer_while_loop` carries."""
-    return state.num_steps
+    counts = state.num_steps, state.num_accepted_steps
+    return Attempt(state.tprev, state.tnext, state.made_jump, *counts)
+
+
+def with_fields(state: Any, **fields: Any) -> Any:
+    """That state, with other values in the named fields."""
+    return dataclasses.replace(state, **fields)
+
+
+def key_of(tree: dfx.VirtualBrownianTree) -> Array:
+    """A key for a whole tree, which keeps one for each of its arrays."""
+    return jax.tree.leaves(tree.key)[0]
 
 
 def is_diffrax_query(equation: Any) -> bool:

@@ -1,5 +1,7 @@
 """Whether two noises are driven by one Brownian motion."""
 
+from typing import Any
+
 import diffrax as dfx
 import equinox as eqx
 import jax
@@ -13,9 +15,10 @@ from .._types import Flag, Tree
 from .controls import paths_in
 
 _UNDECIDED = (
-    "Two noise terms have different Brownian paths that were made from one key, so they "
-    "are neither the same nor independent, and the Itô correction is unknown. Give both "
-    "terms the same path, or make their keys with `jax.random.split`."
+    "Two noise terms have different Brownian paths that were made from one key, or from "
+    "the same increments. They are neither the same nor independent, so the Itô "
+    "correction is unknown. Give both terms the same path, or split the key with "
+    "`jax.random.split` and give each path its own increments."
 )
 
 
@@ -49,23 +52,40 @@ def _sources(path: dfx.AbstractBrownianPath) -> list[Array]:
     return sources
 
 
-def _same_path(first: dfx.AbstractBrownianPath, second: dfx.AbstractBrownianPath) -> Flag:
-    if first is second:
-        return True
+def _compare_ours(first: AbstractLevyPath, second: AbstractLevyPath) -> tuple[Flag, Flag]:
+    has_seed = jnp.all(jnp.stack(first.seed) == jnp.stack(second.seed))
+    same = has_seed & first._has_cells_of(second)
+    if first.given is None or second.given is None:
+        return same & (first.given is second.given), has_seed
+    common = tuple(map(slice, map(min, first.given.W.shape, second.given.W.shape)))
+    W, H, K = (
+        jnp.all(a[common] == b[common])
+        for a, b in zip(first.given, second.given, strict=True)
+    )
+    # Different data are independent, unless `correlation` says otherwise.
+    return same & W & H & K, W & jnp.any(first.given.W != 0)
+
+
+def _compare(first: Any, second: Any) -> tuple[Flag, Flag]:
+    """Whether two paths are the same noise, and whether they have a source in common."""
     if isinstance(first, AbstractLevyPath) and isinstance(second, AbstractLevyPath):
-        return first.shares_motion(second)
+        return _compare_ours(first, second)
     if type(first) is type(second) is dfx.VirtualBrownianTree:
         second = eqx.tree_at(lambda path: path.tol, second, first.tol)  # pyright: ignore
-    same, related = _equal(first, second), False
+    related = False
     for a in _sources(first):
         for b in _sources(second):
             related |= jnp.array_equal(a, b)
-    if related is False:
-        return same
-    return checks.require(jnp.asarray(same, float), same | ~related, _UNDECIDED) > 0
+    return _equal(first, second), related
 
 
 def share_noise(first: dfx.AbstractTerm, second: dfx.AbstractTerm) -> Flag:
     """Whether coordinate i of one noise is coordinate i of the other, for terms that
     each hold one path."""
-    return _same_path(*paths_in(first), *paths_in(second))
+    [path], [other] = paths_in(first), paths_in(second)
+    if path is other:
+        return True
+    same, related = _compare(path, other)
+    if related is False:
+        return same
+    return checks.require(jnp.asarray(same, float), same | ~related, _UNDECIDED) > 0

@@ -1,0 +1,163 @@
+"""A grid whose cells end at any times."""
+
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .. import _checks as checks
+from .._display import shown
+from .._types import Flag, Scalar, Tree
+from . import coordinates, given
+from .base import AbstractLevyPath, LevyArea, time_precision, without_derivative
+from .increments import SCALES, Span, embed, sign
+from .positions import Row, is_within, locate
+from .primitive import ask
+from .query import Query, Request
+
+
+class UnevenGrid(AbstractLevyPath):
+    """What `LevyGrid.from_times` returns.
+
+    The gap from `times[i]` to `times[i + 1]` is shared equally by the cells from number
+    `first[i]` to the one before `first[i + 1]`. A cell is that of a grid with `dt=1`,
+    scaled to its own length.
+    """
+
+    times: Array
+    first: Array
+    shape: Tree = eqx.field(static=True)
+    levy_area: LevyArea = eqx.field(static=True)
+    seed: tuple[Array, Array]
+    given: Span | None  # only if each gap is one cell
+
+    def __init__(
+        self,
+        times: Array,
+        first: Array,
+        shape: Tree,
+        levy_area: Any,
+        seed: Any,
+        given: Span | None = None,
+    ):
+        self.times, self.first, self.seed, self.given = times, first, seed, given
+        self.shape, self.levy_area = shape, levy_area
+
+    @property
+    def t0(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.times[0]
+
+    @property
+    def t1(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.times[-1]
+
+    def __repr__(self) -> str:
+        return f"LevyGrid.from_times(<{self.times.shape[-1]} times>, {shown(self.shape)})"
+
+    def _has_cells_of(self, other: AbstractLevyPath) -> Flag:
+        if not isinstance(other, UnevenGrid):
+            return False
+        count = min(len(self.times), len(other.times))
+        pairs = ((self.times, other.times), (self.first, other.first))
+        return jnp.all(jnp.stack([a[:count] == b[:count] for a, b in pairs]))
+
+    def _gap(self, edges: Array, x: Array) -> tuple[Array, Row]:
+        """The first cell of the gap that holds `x` among `edges`, and its cells."""
+        i = jnp.clip(jnp.searchsorted(edges, x, "right") - 1, 0, len(edges) - 2)
+        times = lax.stop_gradient(self.times)
+        count = jnp.maximum(self.first[i + 1] - self.first[i], 1).astype(times.dtype)
+        width = (times[i + 1] - times[i]) / count
+        row = Row(times[i], times[i + 1], jnp.where(width > 0, width, 1))
+        return self.first[i].astype(times.dtype), row
+
+    def _position(self, t: Scalar) -> tuple[Array, Array]:
+        _, eps = time_precision(t, self.t0)
+        t = jnp.asarray(t, self.times.dtype)
+        first, row = self._gap(lax.stop_gradient(self.times), t)
+        last = self.first[-1].astype(t.dtype)
+        return jnp.where(t >= self.t1, last, first + locate(row, t, eps)), row.width
+
+    def _time(self, position: Array, origin: Scalar = 0.0) -> tuple[Array, Array]:
+        """The inverse of `_position`, as a time after `origin`."""
+        first, row = self._gap(self.first, jnp.floor(position).astype(self.first.dtype))
+        return row.t0 - origin + (position - first) * row.width, row.width
+
+    def _increment(
+        self, t0: Scalar, t1: Scalar, fields: str
+    ) -> tuple[Array, list[Array]]:
+        dtype, eps = time_precision(t0, t1, self.t0)
+        s, t = without_derivative(jnp.asarray(t0, dtype), jnp.asarray(t1, dtype))
+        s = jnp.where((s > t) & (t >= self.t1), t, s)  # An empty solve, under `vmap`.
+        whole = lax.stop_gradient(Row(self.t0, self.t1, self.t1 - self.t0))
+        within = is_within(whole, s, eps) & is_within(whole, t, eps)
+        low, high = jnp.minimum(s, t), jnp.maximum(s, t)
+        low, high = checks.require((low, high), within, self._range_error())
+        span, n, has_swing = _span(self, low, high, fields)
+        if "n" in fields:
+
+            def of_halves() -> Array:
+                times = jnp.stack([low, low + (high - low) / 2, high])
+                H = jax.vmap(lambda a, b: _span(self, a, b, "WH")[0].H)(
+                    times[:2], times[1:]
+                )
+                return jnp.where(has_swing, n, sign(H[0] - H[1]))
+
+            n = lax.cond(eqxi.unvmap_any(~has_swing), of_halves, lambda: n)
+        direction = jnp.where(t < s, -1, 1).astype(n.dtype)
+        values = [direction * span.W, span.H, direction * span.K, direction * n]
+        return t - s, values[: len(fields)]
+
+
+@eqx.filter_jit
+@jax.numpy_dtype_promotion("standard")
+def _span(
+    path: UnevenGrid, low: Array, high: Array, fields: str
+) -> tuple[Span, Array, Array]:
+    """An interval's span, summed over the cells that it meets, and its swing if that
+    comes with it."""
+    (start, _), (end, _) = path._position(low), path._position(high)
+    dtype, eps = coordinates.dtype_of(path.shape), float(jnp.finfo(start.dtype).eps)
+    is_drawn, is_one = path.given is None, end <= jnp.floor(start) + 1
+    length = jnp.where(is_one, 1, high - low)
+    row = Row(*(jnp.full(1, x, start.dtype) for x in (0, path.first[-1], 1)))
+    request = Request(
+        len(fields[:3]),
+        "n" in fields,
+        True,
+        is_drawn,
+        dtype,
+        eps,
+        path._range_error(),
+        None,
+    )
+
+    def add_cell(state: tuple[Array, Span, Array]) -> tuple[Array, Span, Array]:
+        cell, total, _ = state
+        a, b = jnp.clip(start, cell, end), jnp.clip(cell + 1, start, end)
+        values = ask(request, Query(path._source(), row, a[None], b[None], None, None))
+        values = [*values, *[0 * values[0]] * (4 - len(values))]
+        before, width = path._time(a, low)
+        unit = jnp.sqrt(width).astype(dtype)
+        part = Span(*(scale * unit * x for scale, x in zip(SCALES, values, strict=False)))
+        share = jnp.where(is_one, 1, (b - a) * width / length)
+        centre = jnp.where(is_one, 0, 2 * before / length + share - 1)
+        part = embed(part, centre.astype(dtype), share.astype(dtype))
+        return cell + 1, Span(*map(jnp.add, total, part)), values[3]
+
+    zero = jnp.zeros(coordinates.count(path.shape), dtype)
+    state = (jnp.floor(start), Span(zero, zero, zero), zero)
+    _, span, n = lax.while_loop(
+        lambda x: (x[0] < end) & (start < end), add_cell, lax.stop_gradient(state)
+    )
+    if path.given is not None:
+        offset, edges = path.first[0].astype(start.dtype), lax.stop_gradient(path.times)
+        span = Span(
+            *map(
+                jnp.add, span, given.mean(path.given, start - offset, end - offset, edges)
+            )
+        )
+    return span, n, (is_one & is_drawn) | (start == end)

@@ -1,0 +1,188 @@
+"""Linear modes over one step of an exponential method."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .. import paths
+from .._brownian.increments import SCALES
+from .._pieces.outline import noise_of_pieces
+from .._special import phi, root
+from .._terms.equation import Equation, Increments, Part
+from .._terms.linear import LinearDrift
+from .._types import Tree
+from .decay import kept_noise
+from .engine import Clock
+from .ode import add
+
+# The correlation of each path's middle piece C̃ with the scaled W, H and K.
+_CORRELATIONS = {
+    paths.SO2_cubic: (0.86386, 0.0, -0.39904),
+    paths.SO2_smooth: (0.5**0.5, 0.0, -(0.5**0.5)),
+}
+# Where σ is read, as shares of the step before its end. A stiff mode sees only the last.
+_LAGS = (0.0, 1 / 256, 1 / 32, 1 / 4, 1 / 2, 1.0)
+
+
+def linear_parts(equation: Equation) -> list[Part]:
+    return [part for part in equation.drifts if isinstance(part.field, LinearDrift)]
+
+
+def _stiffness(z: Array) -> Array:
+    """From 0 for a mode that a step resolves, smoothly to 1 for one that it does not."""
+    x = jnp.clip((z.real - 0.5) / 1.5, 0, 1)
+    return x * x * (3 - 2 * x)
+
+
+def _dot(weights: Sequence, values: Sequence) -> Array:
+    return functools.reduce(jnp.add, map(jnp.multiply, weights, values))
+
+
+def _at_lag(lag: Array, values: Sequence[Array]) -> Array:
+    """Interpolates `values`, which are at `_LAGS`, for each mode."""
+    total = values[0]
+    for low, high, a, b in zip(_LAGS, _LAGS[1:], values, values[1:], strict=False):
+        total = total + jnp.clip((lag - low) / (high - low), 0, 1) * (b - a)
+    return total
+
+
+def _remembered(
+    z: Array, at_end: Sequence, noises: Sequence
+) -> tuple[list, Array | float]:
+    """σ as a mode remembers it times the scaled W, H, K and C̃, and what σ's change adds.
+
+    Gauss's two points for the mode's memory give the exact variance if σ is linear.
+    """
+    if len(noises) == 1:
+        return list(noises[0]), 0.0
+    r = 2 * jnp.maximum(z.real, -1)
+    when = phi(2, r) / phi(1, r)
+    # 1 - when, and the deviation, in forms that do not cancel for a stiff mode.
+    safe = jnp.maximum(r, 1)
+    tail = jnp.exp(-safe) / -jnp.expm1(-safe)
+    lag = jnp.where(r > 1, 1 / safe - tail, 1 - when)
+    variance = jnp.where(
+        r > 1, safe**-2 - tail * (1 + tail), 2 * phi(3, r) / phi(1, r) - when**2
+    )
+    early, late = (
+        [_at_lag(lag + side * root(variance), x) for x in zip(*noises, strict=True)]
+        for side in (1, -1)
+    )
+    # The change acts through the part of H that is independent of the rest.
+    total = _dot(at_end, list(map(jnp.conj, at_end))).real
+    across = [(i == 1) - a * jnp.conj(at_end[1]) / total for i, a in enumerate(at_end)]
+    size = jnp.sqrt(total / across[1].real)
+    change = _dot(across, [(a - b) / 2 for a, b in zip(early, late, strict=True)])
+    return [(a + b) / 2 for a, b in zip(early, late, strict=True)], size * change
+
+
+class Modes(NamedTuple):
+    """One array of the state over a step. The second stage is at the share `c`."""
+
+    z: Array
+    c: Array
+    y: Array
+    end: Array  # the noise that is kept
+    offsets: tuple[Array, Array]  # the noise in each stage
+
+    @classmethod
+    def of(
+        cls, z: Array, c: Array, y: Array, path: Callable, noises: Sequence
+    ) -> "Modes":
+        """`noises` has σ times the scaled W, H, K and C̃: at each of `_LAGS`, or once."""
+        c, r, stiff = c.astype(z.real.dtype), jnp.maximum(z.real, -1), _stiffness(z)
+        at_end, mean = kept_noise(z)
+        (*noises, bend), change = _remembered(z, at_end, noises)
+        end = _dot(at_end, noises) + change
+
+        # The stages overweight the start of a stiff mode. Their centre takes the excess
+        # back from the next step's start, so that a slow state sees the right integral.
+        second, safe = 1 / (2 * c), jnp.maximum(r, 0.5)
+        excess = 1 - second + second * jnp.exp(-c * safe) - phi(1, safe)
+        excess *= stiff / -jnp.expm1(-safe)
+        centre = [a - excess * b for a, b in zip(mean, at_end, strict=True)]
+        # Their spread gives them the mode's variance, so that it sees the right square.
+        variance = _dot(centre, list(map(jnp.conj, centre))).real
+        along = stiff / jnp.sqrt(jnp.where(stiff > 0, variance, 1))
+        overlap = 2 * (1 - stiff) * along * _dot(_CORRELATIONS[path], centre).real
+        size = root(
+            (phi(1, 2 * c * r) / 2 - variance) / ((1 - stiff) ** 2 + stiff**2 + overlap)
+        )
+        centre = _dot(centre, noises)
+        spread, skew = size * ((1 - stiff) * bend + along * centre), jnp.sqrt(2 * c - 1)
+        return cls(z, c, y, end, (centre - spread / skew, centre + spread * skew))
+
+    def first_stage(self) -> Array:
+        return self.y + self.offsets[0]
+
+    def second_stage(self, first: Array) -> Array:
+        z = self.c * self.z
+        return jnp.exp(-z) * self.y + self.c * phi(1, z) * first + self.offsets[1]
+
+    def bend(self, first: Array, second: Array) -> Array:
+        return phi(2, self.z) / self.c * (second - first)
+
+    def drifted(self, first: Array) -> Array:
+        return jnp.exp(-self.z) * self.y + phi(1, self.z) * first
+
+    def damped(self, term: Array) -> Array:
+        return jnp.exp(-self.z / 2) * term
+
+    def last(self, first: Array, bend: Array) -> Array:
+        return jnp.exp(-self.z) * self.y + phi(1, self.z) * first + bend + self.end
+
+
+def modes_of(
+    equation: Equation, increments: Increments, clock: Clock, y: Tree
+) -> list[Modes]:
+    ys = jax.tree.leaves(y)
+    zs = [jnp.zeros((), x.real.dtype) for x in ys]
+    for part in linear_parts(equation):
+        rates = jax.tree.leaves(part.field.rates_for(y))
+        h = jnp.asarray(equation.direction * clock.h)
+        zs = [
+            z - rate * h.astype(z.real.dtype) for z, rate in zip(zs, rates, strict=True)
+        ]
+    # Ralston's stages are the more accurate, but only Heun's can both be typical states
+    # of a stiff mode.
+    c = (2 + jnp.max(jnp.stack([jnp.max(_stiffness(z), initial=0) for z in zs]))) / 3
+
+    path = paths.SO2_smooth if "data" in equation.available else paths.SO2_cubic
+
+    def scaled(inc: Tree) -> list[Tree]:
+        fields = (inc.W, inc.H, inc.K, noise_of_pieces(path, inc)[1])
+        pairs = zip(fields, (*SCALES, math.sqrt(2)), strict=True)
+        return [jax.tree.map(lambda x, scale=scale: x / scale, x) for x, scale in pairs]
+
+    noises = {part: scaled(inc) for part, inc in increments.items()}
+    varying = {
+        x for x in noises if x in equation.additive and equation.changes_in_time(x)
+    }
+
+    def products(lag: float) -> list[tuple[Array, ...]]:
+        """For each array of the state. Noise that reads the state is held at the
+        start."""
+
+        def product(i: int) -> Tree:
+            held, moving = (
+                {part: x[i] for part, x in noises.items() if (part in varying) == moves}
+                for moves in (False, True)
+            )
+            total = equation.slope(clock.t0, y, held)
+            return (
+                add(total, 1, equation.slope(clock.at(1 - lag), y, moving))
+                if moving
+                else total
+            )
+
+        return list(zip(*(jax.tree.leaves(product(i)) for i in range(4)), strict=True))
+
+    by_leaf = zip(*map(products, _LAGS if varying else _LAGS[-1:]), strict=True)
+    return [
+        Modes.of(z, c, x, path, own) for z, x, own in zip(zs, ys, by_leaf, strict=True)
+    ]
