@@ -1,0 +1,74 @@
+"""A solver that brings its own Brownian path."""
+
+from typing import Any
+
+import diffrax as dfx
+import jax
+import jax.numpy as jnp
+
+from .. import _checks as checks
+from .._brownian.motion import LevyGrid, LevyTree
+from .._display import as_call
+from .._terms.seam import key_of
+from .._types import Scalar
+from .wrappers import AbstractDelegate
+
+
+def _is_diffraxs(x: Any) -> bool:
+    return isinstance(x, dfx.VirtualBrownianTree | dfx.UnsafeBrownianPath)
+
+
+class OnLevyPath(AbstractDelegate):
+    """Runs `solver` on this package's Brownian paths, in place of Diffrax's.
+
+    It is for a library that builds its own `VirtualBrownianTree`, perhaps with W alone,
+    and lets you choose only the solver. Each tree is swapped for a path with the same
+    key, range and shape, and every Lévy area. The sample is then not the tree's own.
+    Successive solves on one tree still see one Brownian motion.
+
+    Args:
+        solver: Any solver.
+        dt: The step of the solve, for a `LevyGrid`. It is shortened to divide the tree's
+            range. `None` gives a `LevyTree`, for adaptive steps.
+    """
+
+    solver: dfx.AbstractSolver
+    dt: Scalar | None = None
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.solver, dfx.AbstractSolver):
+            raise TypeError(
+                "`solver` must be a solver, such as `ShiftedRalston()`; got "
+                f"{self.solver!r}."
+            )
+        if self.dt is not None:
+            checks.positive("dt", self.dt)
+
+    def __repr__(self) -> str:
+        return as_call(self)
+
+    @property
+    def term_structure(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        # Diffrax checks this on the paths that are about to be replaced.
+        structure = self.solver.term_structure
+        return jax.tree.map(lambda _: dfx.AbstractTerm, structure)
+
+    @jax.numpy_dtype_promotion("standard")
+    def _swapped(self, path: Any) -> Any:
+        if not _is_diffraxs(path):
+            return path
+        if isinstance(path, dfx.UnsafeBrownianPath):
+            raise TypeError(
+                "`OnLevyPath` needs the range of a `VirtualBrownianTree`; got an "
+                "`UnsafeBrownianPath`, which has none. Use a tree, or a `LevyGrid`."
+            )
+        t0, t1, key = path.t0, path.t1, key_of(path)
+        if self.dt is None:
+            return LevyTree(t0, t1, path.tol * (t1 - t0), path.shape, key)
+        eps = jnp.finfo(jnp.result_type(t0, t1, self.dt, float)).eps
+        slack = 4 * eps * (abs(t0) + abs(t1)) / self.dt
+        count = jnp.maximum(jnp.ceil((t1 - t0) / self.dt - slack), 1)
+        return LevyGrid(t0, t1, (t1 - t0) / count, path.shape, key)
+
+    def _terms(self, terms: Any) -> Any:
+        return jax.tree.map(self._swapped, terms, is_leaf=_is_diffraxs)
