@@ -13,7 +13,7 @@ LAYERS = [
     *("_types", "_checks", "_special", "_optional", "_jaxprs", "_display"),
     *("_brownian", "paths", "_pieces", "_terms"),
     *("_stepping", "_between", "_solvers", "_methods"),
-    *("_controllers", "_models", "_monte_carlo", "_adjoint", "_advice", "__init__"),
+    *("_controllers", "_models", "_monte_carlo", "_adjoint", "_solve", "__init__"),
 ]
 
 
