@@ -97,7 +97,7 @@ class Plan(NamedTuple):
         return -(-self.batch_size // (1 if self.mesh is None else self.mesh.size))
 
 
-def _as_inexact(x: Any) -> Array:
+def as_inexact(x: Any) -> Array:
     if not eqx.is_array_like(x):
         raise TypeError(
             f"`sample` must return numbers or arrays; got a {type(x).__name__}. Return "
@@ -140,7 +140,7 @@ def _summarise(
     wanted = index < stop
     # The overhang repeats a real path, so it cannot fail where no real path does.
     index = jnp.minimum(index, stop - 1)
-    values = jax.vmap(lambda i: jax.tree.map(_as_inexact, draw(key, i)))(index)
+    values = jax.vmap(lambda i: jax.tree.map(as_inexact, draw(key, i)))(index)
     leaves = jax.tree.leaves(values)
     if not leaves:
         raise TypeError("`sample` must return at least one number; got nothing.")

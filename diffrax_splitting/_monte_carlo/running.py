@@ -124,6 +124,11 @@ def _report(summary: Summary, dropped: bool, target_error: Scalar | None) -> Non
         )
 
 
+def progress_bar(total: int | None) -> Any:
+    tqdm = import_optional("tqdm.auto", "A progress bar").tqdm
+    return tqdm(total=total, unit="path", disable=jax.process_index() > 0)
+
+
 def run(
     draw: Draw,
     key: Array,
@@ -144,9 +149,8 @@ def run(
     if not progress:
         moments = extend(moments, draw, key, stop, plan, num_batches, is_done)
     else:
-        tqdm = import_optional("tqdm.auto", "A progress bar").tqdm
         chunk, total = -(-num_batches // _PROGRESS_UPDATES), count * key.size
-        with tqdm(total=total, unit="path", disable=jax.process_index() > 0) as bar:
+        with progress_bar(total) as bar:
             drawn, before = 0, -1
             while before < drawn < total:
                 moments = extend(moments, draw, key, stop, plan, chunk, is_done)
