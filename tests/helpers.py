@@ -162,3 +162,23 @@ class Wave(dfx.AbstractBrownianPath):
             return W
         dt = jax.tree.map(lambda x: jnp.asarray(h, x.dtype), self.weights)
         return self.levy_area(dt, W, times(-slope * h**2 / 6), times(h**3 / 360))
+
+
+def ito(drift, diffusion, **options):
+    """An Itô SDE whose fields read only the state."""
+    fields = (lambda t, y, args: drift(y)), (lambda t, y, args: diffusion(y))
+    return dsp.SDE(*fields, calculus="ito", **options)
+
+
+def root(x):
+    return jnp.sqrt(jnp.maximum(x, 0))
+
+
+def rms(x):
+    return np.sqrt(np.mean(np.square(x)))
+
+
+def reserved(function, *arguments):
+    """The bytes that XLA reserves for a function's work and its results."""
+    memory = jax.jit(function).lower(*arguments).compile().memory_analysis()
+    return memory.temp_size_in_bytes + memory.output_size_in_bytes

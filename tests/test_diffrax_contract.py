@@ -11,10 +11,11 @@ import pytest
 from diffrax_splitting._terms.controls import hides_noise
 from diffrax_splitting._terms.seam import (
     adjoint_depth,
-    first_step,
+    attempt,
+    key_of,
     run_loop,
-    steps_taken,
     unwrap,
+    with_fields,
 )
 
 pytestmark = pytest.mark.quick
@@ -68,16 +69,10 @@ def test_a_query_of_diffraxs_paths_is_recognised_inside_a_closure():
     assert not hides_noise(hidden(dfx.LinearInterpolation(ts, ts)))
 
 
-def test_times_that_are_plain_numbers_can_be_read_while_tracing():
-    seen = []
-
-    class Spy(dfx.Euler):
-        def init(self, terms, t0, t1, y0, args):
-            seen.append(first_step(t0, t1))
-
-    jax.eval_shape(lambda: solve(Spy(), 1.0, -3.0))
-    jax.eval_shape(lambda t1: solve(Spy(), 1.0, t1), 3.0)
-    assert seen == [(0, 1.5, 3), None], "the warnings of slow steps have gone blind"
+def test_a_tree_of_diffraxs_has_a_key_and_a_tolerance_relative_to_its_span():
+    trees = [dfx.VirtualBrownianTree(0, 4, 1, (), jax.random.key(i)) for i in (0, 0, 1)]
+    first, same, other = map(key_of, trees)
+    assert first == same != other and trees[0].tol == 1 / 4
 
 
 def test_an_adjoint_can_run_diffraxs_steps_on_its_own_loop():
@@ -85,13 +80,13 @@ def test_an_adjoint_can_run_diffraxs_steps_on_its_own_loop():
 
     def loop(cond, body, state, **options):
         state = body(jax.tree.map(jnp.asarray, state))
-        jax.debug.callback(lambda x: counts.append(int(x)), steps_taken(state))
-        return body(state)
+        jax.debug.callback(lambda x: counts.append(tuple(map(float, x))), attempt(state))
+        return body(with_fields(state, tnext=state.tprev))
 
     class Own(dfx.AbstractAdjoint):
         def loop(self, *, throw, passed_solver_state, passed_controller_state, **rest):
             return run_loop(self, inner_while_loop=None, outer_while_loop=loop, **rest)
 
-    assert solve(dfx.Euler(), 1.0, 0.5, adjoint=Own()) == 0.25
+    assert solve(dfx.Euler(), 1.0, 0.5, adjoint=Own(), throw=False) == 0.5
     jax.effects_barrier()
-    assert counts == [1], "AbstractAdjoint._loop has changed"
+    assert counts == [(0.25, 0.5, False, 1, 1)], "AbstractAdjoint._loop has changed"

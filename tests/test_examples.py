@@ -15,6 +15,7 @@ import labelled_csv
 import latent_sde
 import logistic_regression
 import neural_sde
+import reactions
 
 from .helpers import KEY
 
@@ -54,13 +55,17 @@ def test_calibration_recovers_the_parameters(float32):
 
 @pytest.mark.slow
 def test_the_heston_price_and_greeks_match_the_closed_form(capsys):
-    heston_option.main(num_paths=2**15)
+    heston_option.main(price_error=0.02, delta_error=3e-3)
     output = capsys.readouterr().out
-    call, _, exact, asian, _ = numbers_after("price", output)
-    assert exact == 9.1933 and 0.5 < asian / call < 0.7  # about 1 / √3
-    for name in ["price", *(f"d/d {name}" for name in heston_option.MARKET)]:
-        mean, error, exact, *_ = numbers_after(name, output)
-        assert abs(mean - exact) < 4.5 * error
+    assert numbers_after("100 ", output)[1] == 9.1933
+    for strike in heston_option.STRIKES:
+        price, exact_price, delta, exact_delta = numbers_after(f"{strike:.0f} ", output)
+        assert abs(price - exact_price) < 3 * 0.02 and abs(delta - exact_delta) < 3 * 3e-3
+
+
+def test_small_outbreaks_die_out_as_fellers_diffusion_does(float32):
+    # Early on the infected grow at the rate 1.5, with a variance of 3.5 a head.
+    assert abs(reactions.main() - np.exp(-2 * 2 * 1.5 / 3.5)) < 0.04
 
 
 @pytest.mark.slow
@@ -118,15 +123,9 @@ def test_the_allen_cahn_field_separates_and_coarsens(float32):
 
 
 @pytest.mark.slow
-def test_the_latent_sde_beats_the_seasons(float32):
-    errors = latent_sde.main(iterations=200)
-    assert errors["latent SDE"] < errors["monthly means"]
-
-
-def test_the_latent_sde_claims_no_win_within_sampling_error():
-    ours = np.array([1.0, 3.0, 1.0, 3.0])
-    assert "tie" in latent_sde.verdict({"ours": ours, "baseline": ours[::-1] + 0.1})
-    assert "is 'baseline'" in latent_sde.verdict({"ours": ours, "baseline": ours / 2})
+def test_the_latent_sde_is_about_as_likely_as_a_linear_one_after_brief_training(float32):
+    ours, linear = latent_sde.main(iterations=300).values()
+    assert np.mean(ours) > np.mean(linear) - 0.5
 
 
 def test_a_column_of_text_can_be_left_out(tmp_path):

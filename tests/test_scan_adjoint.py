@@ -2,11 +2,12 @@ import diffrax as dfx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 import pytest
 
 import diffrax_splitting as dsp
 
-from .helpers import RUNTIME_ERROR, Wave, assert_close, keys, repeat, sde
+from .helpers import KEY, RUNTIME_ERROR, Wave, assert_close, keys, repeat, reserved, sde
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -46,24 +47,50 @@ def test_values_and_gradients_are_the_default_adjoints(every, solver, options):
     assert_close(ours, default, 1e-10)
 
 
-def test_memory_follows_the_steps_taken_and_checkpoints_cut_it():
-    def memory(adjoint, **options):
-        gradient = jax.grad(
-            lambda p: loss(
-                p, adjoint, dsp.LevyLeapfrog(), 1 / 1024, Wave.of_shape(()), **options
-            )
-        )
-        return (
-            jax.jit(gradient)
-            .lower(jnp.ones(2))
-            .compile()
-            .memory_analysis()
-            .temp_size_in_bytes
-        )
+def test_checkpoints_cut_the_memory_and_fixed_steps_need_no_bound():
+    def gradient(adjoint, **options):
+        problem = (adjoint, dsp.LevyLeapfrog(), 1 / 1024, Wave.of_shape(()))
+        return jax.grad(lambda p: loss(p, *problem, **options))
 
-    stored = memory(dsp.ScanAdjoint(), max_steps=None)
-    assert memory(dsp.ScanAdjoint(), max_steps=10**6) == stored
-    assert memory(dsp.ScanAdjoint(checkpoint_every=32)) < stored / 4
+    stored, bounded = (gradient(dsp.ScanAdjoint(x), max_steps=1024) for x in (None, 32))
+    assert reserved(bounded, jnp.ones(2)) < reserved(stored, jnp.ones(2)) / 4
+    endless = gradient(dsp.ScanAdjoint(), max_steps=None)
+    assert_close(endless(jnp.ones(2)), stored(jnp.ones(2)))
+
+
+def test_a_failed_step_ends_the_solve():
+    solver = dsp.Strang(
+        drift_solver=dfx.ImplicitEuler(root_finder=optx.Newton(1e-8, 1e-8))
+    )
+    terms = dfx.ODETerm(lambda t, y, args: y**2)
+    ours, default = (
+        dfx.diffeqsolve(
+            terms, solver, 0, 4, 0.25, 0.5, adjoint=x, max_steps=16, throw=False
+        )
+        for x in (dsp.ScanAdjoint(), dfx.RecursiveCheckpointAdjoint())
+    )
+    assert ours.result == default.result != dfx.RESULTS.successful
+    assert ours.stats["num_steps"] == default.stats["num_steps"] < 16
+
+
+@pytest.mark.slow
+def test_a_gradient_under_pid_is_that_of_the_accepted_steps():
+    def solve(p, controller, dt0, **options):
+        terms, solver = TERMS(dsp.LevyTree(0, 1, 1e-5, (), KEY)), dsp.HighOrderStrang()
+        options |= {"stepsize_controller": controller, "max_steps": 256}
+        return dfx.diffeqsolve(terms, solver, 0, 1, dt0, 1.0, p, **options)
+
+    def adaptive(p):
+        saveat = dfx.SaveAt(t0=True, steps=True)
+        solution = solve(
+            p, dfx.PIDController(0, 1e-4), 0.1, adjoint=dsp.ScanAdjoint(16), saveat=saveat
+        )
+        return solution.ys[solution.stats["num_accepted_steps"]], solution
+
+    gradient, solution = jax.grad(adaptive, has_aux=True)(0.7)
+    assert solution.stats["num_rejected_steps"] > 0
+    fixed = dfx.StepTo(solution.ts[np.isfinite(solution.ts)])
+    assert_close(gradient, jax.grad(lambda p: solve(p, fixed, None).ys[0])(0.7), 1e-9)
 
 
 @pytest.mark.parametrize(

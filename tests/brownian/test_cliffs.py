@@ -1,10 +1,9 @@
-"""Slow steps warn once, with the line to write. Fast ones never do."""
+"""Slow steps warn, with the line to write. Fast ones never do."""
 
 import re
 import warnings
 
 import diffrax as dfx
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,43 +18,58 @@ pytestmark = pytest.mark.quick
 GRID, TREE, DYADIC = dsp.LevyGrid, dsp.LevyTree, dsp.DyadicController(0, 1e-3)
 
 
-def said(bm, dt, t0=0.0, t1=1.0, controller=None):
-    options = {"stepsize_controller": controller or dfx.ConstantStepSize()}
+def said(bm, dt, t0=0.0, t1=1.0, controller=None, solver=None, **options):
+    options["stepsize_controller"] = controller or dfx.ConstantStepSize()
     with warnings.catch_warnings(record=True, action="always") as caught:
-        terms, solver = OSCILLATOR(bm), dsp.ShiftedEuler()
-        eqx.filter_eval_shape(final, terms, solver, 1.0, dt, t0, t1, **options)
-    return [str(x.message) for x in caught]
+        solver = solver or dsp.ShiftedEuler()
+        # Arrays, so that like cases share one compiled solve.
+        bm, dt, t0, t1 = jax.tree.map(
+            lambda x: (
+                jnp.asarray(x, jnp.result_type(x, float))
+                if isinstance(x, int | float)
+                else x
+            ),
+            (bm, dt, t0, t1),
+        )
+        options |= {"max_steps": 400, "throw": False, "adjoint": dfx.ForwardMode()}
+        final(OSCILLATOR(bm), solver, 1.0, dt, t0, t1, **options).block_until_ready()
+    return sorted({str(x.message) for x in caught})
 
 
 @pytest.mark.parametrize(
     "path, layout, solve, line",
     [
         (GRID, (0, 1, 0.03), (0.03,), "LevyGrid(0, 1, 1 / 34, shape, key)"),
-        (GRID, (0, 1, 0.03), (-0.03, 1.0, 0.0), "dt0=-1 / 34"),
+        (GRID, (0, 1, 0.03), (-0.03, 1.0, 0.0), "dt0=1 / 34"),
         (GRID, (0, 1, 0.1), (0.01,), "LevyGrid(0, 1, 0.01, shape, key)"),
-        (GRID, (0, 1, 0.1), (0.1, 0.03, 0.93), "LevyGrid(0.03, 0.93, 0.1, shape, key)"),
+        (GRID, (0, 1, 0.1), (0.1, 0.03, 0.93), "a grid that starts where the solve does"),
         (TREE, (0, 1, None), (0.01,), "LevyGrid(0, 1, 0.01, shape, key)"),
-        (
-            TREE,
-            (0, 3, None),
-            (None, 0.0, 1.0, DYADIC),
-            "LevyTree(0, 1, None, shape, key)",
-        ),
-        (
-            GRID,
-            (0, 1, 0.03),
-            (None, 0.0, 1.0, DYADIC),
-            "LevyTree(0, 1, None, shape, key)",
-        ),
+        (TREE, (0, 3, None), (None, 0.0, 1.0, DYADIC), "over the solve's own span"),
     ],
 )
 def test_slow_forms(path, layout, solve, line):
-    [message] = said(path(*layout, (), KEY), *solve)
-    assert line in message
-    advice = re.search(r"`(Levy\w+\(.*?\))`", message)[1]
-    bm = eval(advice, vars(dsp), {"shape": (), "key": KEY})
-    dt = re.search("and `dt0=(.*?)`", message)
-    assert not said(bm, dt and eval(dt[1]), *solve[1:])
+    messages = said(path(*layout, (), KEY), *solve)
+    assert messages and all(line in message for message in messages)
+    if "Levy" in line:
+        advice, dt = re.search("`(LevyGrid.*?)` and `dt0=(.*?)`", messages[0]).groups()
+        assert not said(eval(advice, vars(dsp), {"shape": (), "key": KEY}), eval(dt))
+
+
+def test_diffraxs_solvers_and_a_traced_end_are_warned_too():
+    [message] = said(GRID(0, 0.53, 0.05, (), KEY), 0.05, t1=0.53, solver=dfx.Heun())
+    assert "use `solve`" in message and "0.53 / 11" in message
+
+
+def test_the_advice_for_given_increments_keeps_them(float32):
+    [message] = said(GRID.from_increments(0, 1, jnp.zeros(100), KEY), 1 / 70)
+    assert "their length, 0.01, " in message and "LevyGrid(" not in message
+
+
+def test_saved_times_inside_steps():
+    bm = GRID(0, 1, 1 / 16, (), KEY)
+    [message] = said(bm, 1 / 16, saveat=dfx.SaveAt(ts=np.linspace(0, 1, 100)))
+    assert "saved times" in message and "`solve`" in message and "from_times" in message
+    assert not said(bm, 1 / 16, saveat=dfx.SaveAt(ts=np.arange(100) / 128))
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -83,4 +97,4 @@ def test_an_endless_solve_stays_on_the_grid_or_says_why_not():
     assert not said(GRID(0, np.inf, 0.01, (), KEY), 0.01, t1=np.inf)
     with jax.enable_x64(False):
         [message] = said(GRID(0, np.inf, 0.01, (), KEY), 0.01, t1=np.inf)
-    assert "a finite `t1`, or 2**-7" in message
+    assert "a power of two" in message

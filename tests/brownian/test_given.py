@@ -7,15 +7,18 @@ import numpy as np
 import pytest
 
 import diffrax_splitting as dsp
+from diffrax_splitting._jaxprs import equations
 
 from ..helpers import (
     KEY,
     NONLINEAR,
     RUNTIME_ERROR,
+    SOLVERS,
     assert_close,
     assert_mean,
     final,
     keys,
+    problem,
 )
 
 GIVEN = dsp.LevyGrid.from_increments
@@ -98,3 +101,71 @@ def test_bad_values(W, H, message):
 def test_a_traced_nan():
     with pytest.raises(RUNTIME_ERROR, match="`W` must be finite"):
         jax.jit(lambda W: GIVEN(0, 1, W, KEY).evaluate(0, 1))(jnp.array([jnp.nan]))
+
+
+def test_a_batch_of_data_on_one_key_equals_a_loop():
+    def increment(W, t0):
+        return GIVEN(t0, 1, W, KEY).evaluate(0.25, 0.5, use_levy=True)
+
+    W, starts = np.random.default_rng(0).normal(size=(3, 4)), jnp.zeros(3)
+    each = [jax.jit(increment)(x, starts[0]) for x in W]
+    expected = jax.tree.map(lambda *xs: np.stack(xs), *each)
+    assert_close(jax.vmap(increment, (0, None))(W, starts[0]), expected)
+    assert_close(jax.vmap(increment)(W, starts), expected)
+
+
+@pytest.mark.repeats
+@pytest.mark.parametrize(
+    "name", ["ShiftedRalston", "HighOrderStrang", "ShiftedODE", "ExponentialSplitting"]
+)
+def test_a_solve_is_smooth_in_the_data(name):
+    terms, y0, _ = problem(name)
+
+    def solve(w):
+        return final(terms(GIVEN(0, 1, jnp.array([w, 0.3]), KEY)), SOLVERS[name], y0, 0.5)
+
+    ys = jax.vmap(solve)(jnp.linspace(-2, 2, 4001))
+    assert abs(np.diff(ys, 2)).max() < 1e-5
+
+
+def test_inferred_noise_has_the_kalman_posterior_whatever_the_key():
+    def end(z, key):
+        bm = GIVEN(0, 1, z / 8**0.5, key, jnp.zeros(8), jnp.zeros(8))
+        return dsp.solve(
+            dsp.SDE(lambda t, y, args: -y, lambda t, y, args: 1.0),
+            0.0,
+            [0, 0.5, 1],
+            bm,
+            steps=8,
+        ).ys
+
+    def posterior_mean(key):
+        """Of y(1/2), given y(1) = 2 with a noise of 0.1."""
+        offset, rows = end(jnp.zeros(8), key), jax.jacfwd(end)(jnp.zeros(8), key)
+        return offset[1] + rows[1] @ rows[2] * (2 - offset[2]) / (
+            rows[2] @ rows[2] + 0.01
+        )
+
+    variance = -np.expm1([-1, -2]) / 2
+    exact = 2 * variance[0] * np.exp(-0.5) / (variance[1] + 0.01)
+    assert_close(jax.vmap(posterior_mean)(keys(5)), exact, 3e-3)
+
+
+def test_a_gradient_in_the_data_costs_in_proportion_to_them():
+    def operations(count):
+        def end(W):
+            sde = dsp.SDE(lambda t, y, args: jnp.sin(y), lambda t, y, args: 1.0)
+            return dsp.solve(sde, 1.0, [0, 1], GIVEN(0, 1, W, KEY), steps=count).ys[1]
+
+        return jax.make_jaxpr(jax.grad(end))(jnp.zeros(count)).jaxpr
+
+    # The loop over steps must not hold the cells, or each turn would add to all of them.
+    def touches(jaxpr, count):
+        loops = [x for x in equations(jaxpr) if x.primitive.name == "scan"]
+        return sum(
+            x.params["length"]
+            for x in loops
+            if any(count in v.aval.shape for v in x.params["jaxpr"].invars)
+        )
+
+    assert 0 < touches(operations(8192), 8192) <= 8192 / 128

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 import pytest
+import scipy.integrate
+import scipy.special
 import scipy.stats
 
 import diffrax_splitting as dsp
@@ -94,3 +96,28 @@ def test_a_malformed_distance(untyped, distance, message):
         controller = dsp.DyadicController(1, 1, rule=dsp.boundary_rule(distance))
         terms = OSCILLATOR(Wave.of_shape(()))
         final(terms, dsp.ShiftedEuler(), 1.0, None, stepsize_controller=controller)
+
+
+@pytest.mark.slow
+def test_a_leaky_neuron_needs_no_dtmax():
+    def distance(t, y, args):
+        return (1 - y) / 0.5
+
+    terms = sde(lambda t, y, args: 1.2 - y, lambda t, y, args: 0.5)
+    controller = dsp.RuleController(dsp.boundary_rule(distance), dtmin=1e-6)
+    _, times, _ = passage(terms, 0.0, 64.0, distance, controller, 2000)
+    # Siegert's formula.
+    exact, _ = scipy.integrate.quad(
+        lambda u: np.pi**0.5 * scipy.special.erfcx(-u), -2.4, -0.4
+    )
+    assert_mean(times, exact)
+
+
+def test_a_rule_alone_warns_if_the_solver_has_no_estimate():
+    controller = dsp.RuleController(dsp.boundary_rule(lambda t, y, args: 100 - y))
+    with pytest.warns(UserWarning, match="does not control the solver's error.*dtmax"):
+        solution = dfx.diffeqsolve(
+            *(OSCILLATOR(Wave.of_shape(())), dsp.Strang(), 0, 1, None, 1.0),
+            stepsize_controller=controller,
+        )
+    assert solution.stats["num_accepted_steps"] == 64

@@ -162,3 +162,19 @@ def test_bad_functions():
     ]:
         with pytest.raises((TypeError, *RUNTIME_ERROR), match=message):
             run()
+
+
+@pytest.mark.parametrize(
+    "is_paid",
+    [
+        lambda t: (t >= 0.501) & (t < 0.501 + 1 / 365),
+        lambda t: jnp.searchsorted(np.array([0.501, 0.501 + 1 / 365]), t) == 1,
+        lambda t: abs(t - 0.3) < 1 / 730,
+    ],
+)
+def test_a_dividend_of_one_day_is_integrated_exactly(is_paid):
+    model = dsp.Heston(
+        1.0, 0.0, 0.0, 0.0, lambda t: jnp.where(is_paid(t), 0.03 - 4, 0.03)
+    )
+    prices, _ = dsp.solve(model, (100, 0), [0, 1], KEY, steps=8).ys
+    assert_close(prices[1], 100 * np.exp(0.03 - 4 / 365), 1e-9)

@@ -146,3 +146,18 @@ def test_bad_arguments(untyped, change, message):
     good = {"payoff": lambda bm, dt: dt, "key": KEY, "num_paths": 64, "dt": 0.5} | SPAN
     with pytest.raises((TypeError, ValueError), match=message):
         dsp.quasi_monte_carlo(**good | change)
+
+
+def test_the_error_bar_covers_jumps_and_heavy_tails():
+    def payoff(bm, dt):
+        W = bm.given.W[0, 0]
+        return jnp.array([W > 0.4877, jnp.exp(2 * W)], float)
+
+    def run(key):
+        return dsp.quasi_monte_carlo(payoff, key, 2**13, t0=0, t1=1, dt=1)
+
+    runs = jax.lax.map(run, jax.random.split(KEY, 400))
+    errors = abs(runs.mean - np.array([[scipy.stats.norm.sf(0.4877), np.exp(2)]]))
+    assert np.all(runs.standard_error > 0)
+    # 95%, less three standard errors of that share.
+    assert np.all(np.mean(errors < 1.96 * runs.standard_error, axis=0) > 0.917)

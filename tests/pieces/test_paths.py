@@ -17,6 +17,7 @@ HIGH = ("HS1", "HS2", "HS2_cubic", "SO1", "SO2", "SO2_cubic")
 HIGH += ("HS2_quadratic", "SO2_quadratic")
 # (increment, time integral, second moment, cross terms)
 EXPECTED = {name: (True, True, True, True) for name in HIGH} | {
+    "SO2_smooth": (True, True, True, True),
     "LT1": (True, False, False, True),
     "LT2": (True, False, False, True),
     "strang": (True, False, True, True),

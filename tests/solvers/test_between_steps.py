@@ -20,6 +20,7 @@ from ..helpers import (
     keys,
     langevin,
     repeat,
+    rms,
     sde,
     slope,
 )
@@ -40,10 +41,6 @@ def exact(bm, ts, t0=0.0):
 def saved(terms, solver, y0, dt, ts, t0=0.0, t1=1.0, **options):
     saveat = dfx.SaveAt(ts=ts)
     return dfx.diffeqsolve(terms, solver, t0, t1, dt, y0, saveat=saveat, **options).ys
-
-
-def rms(x):
-    return np.sqrt(np.mean(np.square(x)))
 
 
 def test_order_against_a_fine_solve_that_steps_to_each_time():
@@ -222,21 +219,53 @@ def test_dense_output_of_a_network_keeps_its_order_and_not_its_weights(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "finder", [optx.Bisection(1e-6, 1e-6, flip="detect"), optx.Newton(1e-10, 1e-10)]
-)
-def test_an_event_stops_on_the_path(finder):
-    def stop(key):
+def test_an_event_stops_on_the_path_with_or_without_a_derivative():
+    def stop(level, key):
         bm = dsp.LevyGrid(0, 20, 1 / 64, (), key)
-        event = dfx.Event(lambda t, y, args, **_: abs(jnp.log(y)) - 0.5, finder)
+        finder = optx.Bisection(1e-6, 1e-6, flip="detect")
+        event = dfx.Event(lambda t, y, args, **_: abs(jnp.log(y)) - args, finder)
+        options = {"event": event, "adjoint": dfx.ForwardMode()}
         solution = dfx.diffeqsolve(
-            geometric()(bm), SOLVER, 0, 20, 1 / 64, 1.0, event=event
+            geometric()(bm), SOLVER, 0, 20, 1 / 64, 1.0, level, **options
         )
-        return solution.ys[0], exact(bm, solution.ts)[0]
+        return solution.ys[0], solution.ts
 
-    ys, expected = jax.vmap(stop)(keys(30))
-    assert_close(ys, expected, 1e-4)
-    # Newton's method finds where the straight line crosses, within √h of the barrier.
+    ys, ts = jax.vmap(stop, (None, 0))(0.5, keys(30))
     assert_close(
-        abs(np.log(ys)), 0.5, 1e-4 if isinstance(finder, optx.Bisection) else 1 / 8
+        ys,
+        jax.vmap(lambda key, t: exact(dsp.LevyGrid(0, 20, 1 / 64, (), key), t)[0])(
+            keys(30), ts
+        ),
+        1e-4,
     )
+    assert_close(abs(np.log(ys)), 0.5, 1e-4)
+    (primal, _), _ = jax.jvp(lambda level: stop(level, keys(30)[0]), (0.5,), (1.0,))
+    assert_close(primal, ys[0], 1e-9)
+
+
+@pytest.mark.slow
+def test_newtons_method_needs_straight_lines_and_fails_aloud_without():
+    def stop(interpolation):
+        event = dfx.Event(
+            lambda t, y, args, **_: abs(jnp.log(y)) - 0.5, optx.Newton(1e-10, 1e-10)
+        )
+        terms = geometric()(dsp.LevyGrid(0, 20, 1 / 64, (), KEY))
+        solver = dsp.HighOrderStrang(interpolation=interpolation)
+        return dfx.diffeqsolve(
+            terms, solver, 0, 20, 1 / 64, 1.0, event=event, throw=False
+        )
+
+    assert_close(abs(np.log(stop("linear").ys[0])), 0.5, 1e-9)
+    assert not dfx.is_okay(stop("path").result)
+
+
+@pytest.mark.slow
+def test_hestons_realised_variance_where_the_variance_touches_zero():
+    model, ts = dsp.Heston(1.5, 0.04, 1.0, -0.7), np.linspace(0, 1, 257)
+
+    def path(key):
+        terms = model.terms(dsp.LevyGrid(0, 1, 1 / 8, (2,), key))
+        return saved(terms, dsp.HestonSplitting(), (1.0, 0.04), 1 / 8, ts)[0]
+
+    returns = np.diff(np.log(jax.vmap(path)(keys(40_000))))
+    assert_mean(np.sum(returns**2, axis=1), 0.04, allowance=0.02 * 0.04)

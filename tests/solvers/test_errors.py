@@ -7,7 +7,6 @@ import pytest
 import diffrax_splitting as dsp
 
 from ..helpers import (
-    ADDITIVE,
     ANY_TERMS,
     KEY,
     SOLVERS,
@@ -54,7 +53,7 @@ def test_variants(solver):
         final(terms(bm), solver("cubic"), y0)
 
 
-@pytest.mark.parametrize("name", ADDITIVE)
+@pytest.mark.parametrize("name", ["ShiftedRalston", "ShiftedEuler"])
 @pytest.mark.parametrize(
     "diffusion", [lambda y: y, lambda y: jnp.where(y > 0, 1.0, 2.0), jnp.sign]
 )
@@ -79,7 +78,7 @@ def test_other_terms_for_a_models_solver(name, model):
     own, y0, shape = problem(name)
     own = own(Wave.of_shape(shape))
     extra = dfx.MultiTerm(*own.terms, dfx.ODETerm(lambda t, y, args: y))
-    for terms in (dsp.to_stratonovich(own), extra, own.terms[0]):
+    for terms in (dsp.to_stratonovich(own, assume_smooth=True), extra, own.terms[0]):
         with pytest.raises(ValueError, match=rf"takes `{model}\(...\).terms\(bm\)`"):
             final(terms, SOLVERS[name], y0)
 

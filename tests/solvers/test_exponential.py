@@ -188,7 +188,6 @@ def test_adaptive_steps_and_saved_times_do_not_resolve_a_stiff_mode():
 @pytest.mark.parametrize(
     "rates, diffusion, message",
     [
-        (-1.0, jnp.sin, "needs additive noise.*HighOrderStrang"),
         (np.eye(2), jnp.ones_like, r"state's shape, \(2,\); got shape \(2, 2\).*eigh"),
         (1j, jnp.ones_like, "Complex `rates` need a complex state"),
         (np.nan, jnp.ones_like, "`rates` must be finite"),
@@ -199,3 +198,55 @@ def test_errors(rates, diffusion, message):
     terms = stiff(rates, lambda t, y, args: y, lambda t, y, args: diffusion(y))
     with pytest.raises((TypeError, ValueError), match=message):
         final(terms(Wave.of_shape(())), SOLVER, jnp.ones(2))
+
+
+@pytest.mark.repeats
+@pytest.mark.parametrize(
+    "calculus, rate", [("ito", 100), ("stratonovich", 100), ("ito", 1000)]
+)
+def test_a_stiff_drift_with_multiplicative_noise(calculus, rate):
+    sigma, extra = 4.0, 8.0 * (calculus == "stratonovich")
+    drift = dfx.MultiTerm(
+        dsp.linear_drift(-rate - extra), dfx.ODETerm(lambda t, y, args: 2.0 * rate)
+    )
+    problem = dsp.SDE(drift, lambda t, y, args: sigma * y, calculus=calculus)
+    solution = dsp.solve(problem, 1.0, [0, 20], keys(20_000), steps=20)
+    assert solution.stats["solver"] == "ExponentialSplitting"
+    ys, variance = solution.ys[:, 1], 4 * sigma**2 / (2 * rate - sigma**2)
+    assert_mean(ys, 2)
+    assert_mean((ys - 2) ** 2, variance, allowance=0.02 * variance)
+
+
+@pytest.mark.slow
+def test_a_heat_equation_with_multiplicative_noise_against_a_fine_solve():
+    modes = np.arange(1, 16)
+    basis = 2**0.5 * np.sin(np.pi * np.outer(modes, modes) / 16)
+    problem = dsp.SDE(
+        dsp.linear_drift(-0.2 * (np.pi * modes) ** 2),
+        lambda t, y, args: basis * (basis @ y)[None] / 4,
+        calculus="ito",
+    )
+
+    def energy(steps, solver):
+        options = {"steps": steps, "solver": solver}
+        return np.sum(
+            dsp.solve(problem, 1.0 * (modes == 1), [0, 0.5], keys(3000), **options).ys[
+                :, 1
+            ]
+            ** 2,
+            1,
+        )
+
+    fine = energy(2048, dfx.Euler())
+    assert_mean(
+        energy(32, None), fine.mean(), allowance=3 * fine.std() / len(fine) ** 0.5
+    )
+
+
+@pytest.mark.parametrize("sigma", [lambda t: 1 - t, lambda t: jnp.sin(np.pi * t)])
+def test_a_diffusion_that_varies_within_a_stiff_step(sigma):
+    problem = dsp.SDE(dsp.linear_drift(-100.0), lambda t, y, args: sigma(t))
+    t = np.linspace(0, 1, 100_001)
+    exact = np.trapezoid(sigma(t) ** 2 * np.exp(-200 * (1 - t)), t)
+    ys = dsp.solve(problem, 0.0, [0, 1], keys(20_000), steps=1).ys[:, 1]
+    assert_mean(ys**2, exact)

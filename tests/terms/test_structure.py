@@ -17,7 +17,7 @@ WEIGHTS = np.linspace(-1, 1, 5)
 
 
 def correction(terms, y):
-    return dsp.to_stratonovich(terms).terms[0].vf(0.0, y, None)
+    return dsp.to_stratonovich(terms, assume_smooth=True).terms[0].vf(0.0, y, None)
 
 
 def diagonal(entries, size):
@@ -114,12 +114,25 @@ def test_one_brownian_motion_is_known_however_it_is_written():
     same = [grid(t1=2.0), grid(area=dfx.SpaceTimeLevyArea), grid(dt=jnp.array(0.25))]
     for other in [*same, dsp.LevyTree(0, 0.25, 0.01, (), KEY)]:
         assert_close(of_two(grid(), other), -1 / 2)
-    for other in (grid(key=jr.key(1)), grid(dt=0.5), grid(t0=-1.0), tree()):
+    for other in (grid(key=jr.key(1)), tree()):
         assert_close(of_two(grid(), other), -1 / 4)
+    for other in (grid(dt=0.5), grid(t0=-1.0), dsp.LevyTree(0, 1, None, (), KEY)):
+        with pytest.raises(RUNTIME_ERROR, match="split the key"):
+            of_two(grid(), other)
     assert_close(of_two(tree(), tree(0.01)), -1 / 2)
     assert_close(of_two(tree(), tree(key=jr.key(1))), -1 / 4)
     with pytest.raises(RUNTIME_ERROR, match="made from one key"):
         of_two(tree(), tree(area=dfx.SpaceTimeLevyArea))
+
+
+def test_given_increments_are_one_motion_only_if_they_are_the_same_noise():
+    def given(W, key=KEY):
+        return dsp.LevyGrid.from_increments(0, 1, jnp.array(W), key)
+
+    assert_close(of_two(given([0.1, 0.2]), given([0.1, 0.2])), -1 / 2)
+    assert_close(of_two(given([0.1, 0.2]), given([0.1, 0.3])), -1 / 4)
+    with pytest.raises(RUNTIME_ERROR, match="the same increments"):
+        of_two(given([0.1, 0.2]), given([0.1, 0.2], jr.key(1)))
 
 
 def test_paths_of_two_shapes_share_their_first_coordinates():
