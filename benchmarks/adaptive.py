@@ -1,14 +1,11 @@
 """Adaptive steps, fixed overheads and slow forms: `python -m benchmarks.adaptive`."""
 
 import functools
-import math
 import warnings
 from collections.abc import Callable
 
 import diffrax as dfx
 import jax
-import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jaxtyping import Array
 
@@ -50,25 +47,8 @@ def attempts() -> None:
         print_row(name, f"{steps}, {counts.max()}", *each, ratio(adaptive, fixed))
 
 
-def euler_scan(normals: Array) -> Array:
-    h = 1 / len(normals)
-
-    def step(y: Array, z: Array) -> tuple[Array, None]:
-        return y + h * jnp.sin(y) + math.sqrt(h) * z, None
-
-    return jax.lax.scan(step, jnp.ones(()), normals)[0]
-
-
 def overheads() -> None:
     print_header("ours", "over", "ratio")
-    ours = compiled(OSCILLATOR.single(dsp.ShiftedEuler(), our_grid, 1000), jr.key(0))
-    scan = compiled(euler_scan, jr.normal(jr.key(0), (1000,)))
-    drift = Problem(lambda bm: dfx.ODETerm(lambda t, y, args: jnp.sin(y)))
-    ode = compiled(lambda y: drift.starting(y).solve(dfx.Euler(), None, 1e-3).ys, 1.0)
-    race(ours, scan, ode)
-    work = f"one path of 1000 `ShiftedEuler` steps ({ours.time})"
-    print_row(work, "Euler as a scan, on normals drawn beforehand", ratio(ours, scan))
-    print_row("", "Diffrax's `Euler` on the drift alone", ratio(ours, ode))
 
     def batch(solver: dfx.AbstractSolver, noise: Callable) -> Entry:
         return compiled(OSCILLATOR.batch(solver, noise, 100), keys(PATHS))

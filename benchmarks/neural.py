@@ -82,9 +82,17 @@ def gradient(width: int, path: Callable[[Model, Array], Array]) -> Entry:
 def adjoints() -> None:
     ours = functools.partial(solve, LEAPFROG, STEPS)
     ends = dfx.SaveAt(ts=np.arange(1, STEPS + 1) / STEPS)
+
+    def front(model: Model, key: Array) -> Array:
+        problem = model.problem()
+        options = {"steps": STEPS, "solver": LEAPFROG, "shape": problem.shape}
+        return dsp.solve(problem.terms, problem.y0, [0, 1], key, **options).ys
+
     paths = {
         "by hand": by_hand,
-        "`ScanAdjoint()`": ours(adjoint=SCAN, max_steps=4096),
+        "`solve`": front,
+        "`ScanAdjoint()`": ours(adjoint=SCAN),
+        "the same, with the default `max_steps`": ours(adjoint=SCAN, max_steps=4096),
         "the same, saving every step's end": ours(adjoint=SCAN, saveat=ends),
         "`ScanAdjoint(checkpoint_every=4)`": ours(adjoint=dsp.ScanAdjoint(4)),
         "the default adjoint": ours(),

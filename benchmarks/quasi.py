@@ -1,12 +1,9 @@
 """Quasi-Monte Carlo against its peers: `python -m benchmarks.quasi`."""
 
-import time
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array
 
 import diffrax_splitting as dsp
@@ -68,41 +65,6 @@ def heston() -> None:
     print_row("QuantLib QE, low-discrepancy (no error bar)", paths, *cells)
 
 
-def mean_of_sine() -> float:
-    """E sin y at time 1 for the non-linear Itô SDE, from its backward equation."""
-
-    def on(n: int) -> float:
-        y, dy = np.linspace(-9, 11, n + 1, retstep=True)
-        up, down = np.eye(n + 1, k=1), np.eye(n + 1, k=-1)
-        first, second = (up - down) / (2 * dy), (up + down - 2 * np.eye(n + 1)) / dy**2
-        generator = (np.sin(y) - y / 2) * first.T + (
-            1 + np.cos(y) / 2
-        ) ** 2 / 2 * second.T
-        return scipy.linalg.expm(generator.T)[n // 2] @ np.sin(y)
-
-    return (4 * on(1000) - on(500)) / 3
-
-
-def smooth() -> None:
-    scheme = problems.stratonovich(problems.NONLINEAR).scheme(dsp.HighOrderStrang())
-
-    def payoff(bm: dsp.LevyGrid, dt: Array) -> Array:
-        return jnp.sin(scheme(bm, dt))
-
-    options = {"t0": 0.0, "t1": 1.0, "batch_size": 4096}
-    dsp.multilevel_monte_carlo(payoff, jr.key(1), 0.1, **options)
-    start = time.perf_counter()
-    dsp.multilevel_monte_carlo(payoff, jr.key(0), 1e-4, **options)
-    multilevel, exact = 100 * (time.perf_counter() - start), mean_of_sine()
-    print_header("E sin y", "error, bias included", "time", "multilevel to 1e-5, over it")
-    for steps, paths in [(16, 2**17), (32, 2**17), (32, 2**18), (32, 2**19)]:
-        means, _, ours = sobol(payoff, paths, t1=1.0, dt=1 / steps)
-        race(ours, rounds=3)
-        error = f"{np.sqrt(np.mean((means - exact) ** 2)):.1e}"
-        cells = (error, ours.time, f"{multilevel / ours.median:.0f}×")
-        print_row(f"{steps} steps, {paths} paths", *cells)
-
-
 def gains() -> None:
     def digital(bm: dsp.LevyGrid, dt: Array) -> Array:
         return (call(0)(bm, dt) > 0).astype(float)
@@ -125,4 +87,4 @@ def gains() -> None:
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, heston, smooth, gains)
+    run_tables(__doc__, heston, gains)
