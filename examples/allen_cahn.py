@@ -7,7 +7,6 @@ coefficients of u, in which the Laplacian is diagonal.
 import diffrax as dfx
 import jax.numpy as jnp
 import jax.random as jr
-import lineax as lx
 import numpy as np
 from jax.scipy.fft import dctn, idctn
 from jaxtyping import Array
@@ -33,19 +32,15 @@ def main(size: int = 256) -> list[np.ndarray]:
     waves = (np.pi * EPSILON * np.arange(size)) ** 2
     rates = -jnp.asarray(waves[:, None] + waves)
     # White noise has no limit in two dimensions, so it is smoothed at the scale ε.
-    noise = lx.DiagonalLinearOperator(SIGMA / (1 - rates))
-    bm = dsp.LevyGrid(0, TIMES[-1], DT, (size, size), jr.key(0))
-    terms = dfx.MultiTerm(
-        dsp.linear_drift(rates),
-        dfx.ODETerm(reaction),
-        dfx.ControlTerm(lambda t, y, args: noise, bm),
+    sde = dsp.SDE(
+        dfx.MultiTerm(dsp.linear_drift(rates), dfx.ODETerm(reaction)),
+        lambda t, y, args: SIGMA / (1 - rates),
+        noise="diagonal",
     )
-    solver, y0 = dsp.ExponentialSplitting(), jnp.zeros((size, size))
-    saveat = dfx.SaveAt(ts=TIMES)
-    solution = dfx.diffeqsolve(terms, solver, 0, TIMES[-1], DT, y0, saveat=saveat)
+    solution = dsp.solve(sde, jnp.zeros((size, size)), [0, *TIMES], jr.key(0), dt=DT)
     print(f"{size**2} modes, with |rate| h up to {-rates.min() * DT:.0f}")
 
-    fields = [np.asarray(field(modes)) for modes in solution.ys]
+    fields = [np.asarray(field(modes)) for modes in solution.ys[1:]]
     figure = Figure(figsize=(12, 3.2), layout="constrained")
     for ax, t, u in zip(figure.subplots(1, len(TIMES)), TIMES, fields, strict=True):
         image = ax.imshow(u, cmap="RdBu", vmin=-1.3, vmax=1.3)

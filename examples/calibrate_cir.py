@@ -1,6 +1,5 @@
 """Recovers CIR's parameters from data, by gradient descent through the solver."""
 
-import diffrax as dfx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -26,22 +25,14 @@ def make_data(num_paths: int) -> np.ndarray:
     return np.stack(ys[1:], axis=1)
 
 
-def simulate(log_parameters: Array, key: Array) -> Array:
-    bm = dsp.LevyGrid(0.0, STEPS * DT, DT, (), key)
-    terms = dsp.CIR(*jnp.exp(log_parameters)).terms(bm)
-    options = {"saveat": dfx.SaveAt(steps=True), "max_steps": STEPS}
-    return dfx.diffeqsolve(
-        terms, dsp.CIRSplitting(), 0.0, STEPS * DT, DT, Y0, **options
-    ).ys
-
-
 def main(iterations: int = 400, batch_size: int = 4096) -> np.ndarray:
     data = make_data(100_000)
     mean, deviation = data.mean(axis=0), data.std(axis=0)
     optimiser = optax.adam(optax.cosine_decay_schedule(0.1, iterations))
 
     def loss(log_parameters: Array, key: Array) -> Array:
-        ys = jax.vmap(simulate, (None, 0))(log_parameters, jr.split(key, batch_size))
+        model, keys = dsp.CIR(*jnp.exp(log_parameters)), jr.split(key, batch_size)
+        ys = dsp.solve(model, Y0, DT * np.arange(STEPS + 1), keys, steps=STEPS).ys[:, 1:]
         return jnp.mean((ys.mean(0) - mean) ** 2 + (ys.std(0) - deviation) ** 2)
 
     @jax.jit

@@ -2,12 +2,10 @@
 
 from collections.abc import Callable
 
-import diffrax as dfx
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-import lineax as lx
 import numpy as np
 import optax
 from jaxtyping import Array
@@ -56,24 +54,15 @@ def simulate(
     model: Truth | NeuralSDE, starts: Array, key: Array, dt: float = DT
 ) -> Array:
     """One path from each start, of shape (paths, times, 2)."""
-
-    def diffusion(t: Array, y: Array, args: None) -> lx.AbstractLinearOperator:
-        return lx.DiagonalLinearOperator(model.scales(y))
+    sde = dsp.SDE(
+        model.drift,
+        lambda t, y, args: model.scales(y),
+        calculus="stratonovich",
+        noise="diagonal",
+    )
 
     def one(y0: Array, key: Array) -> Array:
-        bm = dsp.LevyGrid(0.0, STEPS * DT, dt, (2,), key)
-        terms = dfx.MultiTerm(dfx.ODETerm(model.drift), dfx.ControlTerm(diffusion, bm))
-        return dfx.diffeqsolve(
-            terms,
-            dsp.HighOrderStrang("linear"),
-            0.0,
-            STEPS * DT,
-            dt,
-            y0,
-            saveat=dfx.SaveAt(t0=True, steps=round(DT / dt)),
-            max_steps=round(STEPS * DT / dt),
-            adjoint=dfx.RecursiveCheckpointAdjoint(checkpoints=STEPS),
-        ).ys
+        return dsp.solve(sde, y0, TIMES, key, steps=round(STEPS * DT / dt)).ys
 
     return jax.vmap(one)(starts, jr.split(key, len(starts)))
 
