@@ -4,7 +4,6 @@ Steps go in blocks. A block's times, and for one path its noise, are computed at
 which leaves a loop small enough for XLA to compile as one kernel.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -19,7 +18,6 @@ from .._brownian import nodes
 from .._brownian.times import Step, Steps
 from .._brownian.uneven import UnevenGrid
 from .._solvers.base import AbstractSplitting
-from .._stepping.compiler import as_one_kernel
 from .._stepping.engine import Clock, first_failure
 from .._stepping.loops import bounded_loop, with_derivative_of, without_derivatives
 from .._terms.controls import direct_path
@@ -126,8 +124,7 @@ def run(
     def take_block(first: Array, carry: tuple) -> tuple:
         some = steps.run(first, block)
         inputs = (some, jax.vmap(draw)(some) if is_narrow or own is None else None)
-        scan = functools.partial(lax.scan, take)
-        return *(as_one_kernel(scan) if is_narrow else scan)(carry, inputs), some.slot
+        return *lax.scan(take, carry, inputs), some.slot
 
     def add_block(state: tuple) -> tuple:
         first, carry, ys, shown = state
