@@ -148,6 +148,14 @@ class ScanAdjoint(dfx.AbstractAdjoint):
         checkpoint_every: Stores the state once in this many steps, and recomputes the
             rest in the backward pass. The square root of the steps takes least memory,
             and is the default if `max_steps` is above 1024.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: 0.5)
+        terms = sde.terms(dsp.LevyGrid(0, 1, 0.1, (), key))
+        options = {"adjoint": dsp.ScanAdjoint(), "max_steps": 10}
+        dfx.diffeqsolve(terms, dsp.ShiftedODE(), 0, 1, 0.1, 1.0, **options)
+        ```
     """
 
     checkpoint_every: Count | None = eqx.field(default=None, static=True)

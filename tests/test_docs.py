@@ -1,6 +1,8 @@
 import re
+import textwrap
 from pathlib import Path
 
+import diffrax as dfx
 import jax
 import pytest
 
@@ -31,3 +33,15 @@ def test_every_export_is_in_the_reference():
         r"::: diffrax_splitting\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8")
     )
     assert sorted(listed) == sorted(dsp.__all__)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", sorted(set(dsp.__all__) - {"paths"}))
+def test_every_public_name_has_an_example_that_runs(name, float32, unoptimised):
+    [example] = re.findall(
+        r"```python\n(.*?) *```", getattr(dsp, name).__doc__, re.DOTALL
+    )
+    namespace = {"dsp": dsp, "dfx": dfx, "jax": jax, "jnp": jax.numpy, "jr": jax.random}
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        exec(textwrap.dedent(example), namespace | {"key": jax.random.key(0)})

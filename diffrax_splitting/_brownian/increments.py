@@ -24,6 +24,12 @@ class LevyAreaWithSwing(dfx.AbstractSpaceTimeTimeLevyArea):
         H: The space-time Lévy area, of variance h/12.
         K: The space-time-time Lévy area, of variance h/720.
         n: The swing, ±1: the sign of the first half's H minus the second half's.
+
+    Example:
+        ```python
+        inc = dsp.LevyGrid(0, 1, 0.1, (), key).evaluate(0, 0.1, use_levy=True)
+        mean_of_W = inc.W / 2 + inc.H
+        ```
     """
 
     dt: Tree

@@ -80,6 +80,11 @@ class LevyGrid(AbstractEvenPath):
         key: A JAX random key.
         levy_area: What `evaluate(..., use_levy=True)` returns: `LevyAreaWithSwing`
             or one of Diffrax's three types. It does not change the path.
+
+    Example:
+        ```python
+        dsp.LevyGrid(0, 1, 0.1, (3,), key).evaluate(0.1, 0.2)
+        ```
     """
 
     t0: Scalar
@@ -201,6 +206,11 @@ class LevyTree(AbstractEvenPath):
         key: A JAX random key.
         levy_area: What `evaluate(..., use_levy=True)` returns: `LevyAreaWithSwing`
             or one of Diffrax's three types. It does not change the path.
+
+    Example:
+        ```python
+        dsp.LevyTree(0, 1, None, (3,), key).evaluate(0.25, 0.5)
+        ```
     """
 
     t0: Scalar

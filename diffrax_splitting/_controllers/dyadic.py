@@ -108,6 +108,15 @@ class DyadicController(
         ts: Times at which steps must end, such as those that are saved. Each gap is then
             halved on its own, so use `LevyGrid.from_times` with these and the span's
             ends.
+
+    Example:
+        ```python
+        model = dsp.CIR(a=1.0, b=1.0, sigma=0.5)
+        terms = model.terms(dsp.LevyTree(0, 1, None, (), key))
+        controller = dsp.DyadicController(rtol=0, atol=1e-3)
+        options = {"stepsize_controller": controller}
+        dfx.diffeqsolve(terms, dsp.CIRSplitting(), 0, 1, None, 1.0, **options)
+        ```
     """
 
     rtol: Scalar
@@ -186,6 +195,15 @@ class RuleController(AbstractDyadicController):
             less than the time dtype can hold ends the solve, as for `DyadicController`.
         dtmax: No step is longer. Without it, a `boundary_rule` is joined by error
             control at a tolerance of 1e-3.
+
+    Example:
+        ```python
+        model = dsp.CIR(a=1.0, b=1.0, sigma=0.5)
+        terms = model.terms(dsp.LevyTree(0, 1, None, (), key))
+        controller = dsp.RuleController(model.step_rule(1e-2))
+        options = {"stepsize_controller": controller}
+        dfx.diffeqsolve(terms, dsp.CIRSplitting(), 0, 1, None, 1.0, **options)
+        ```
     """
 
     rule: Rule

@@ -60,6 +60,12 @@ def boundary_rule(distance: Rule, *, margin: Scalar = 4.0) -> Rule:
         distance: `distance(t, y, args)` gives the distance to the boundary, over the
             size of the noise across it. For several, give the least. Its sign is ignored.
         margin: How many standard deviations of a step to keep from the boundary.
+
+    Example:
+        ```python
+        rule = dsp.boundary_rule(lambda t, y, args: 1 - y)
+        controller = dsp.DyadicController(1e-3, 1e-3, rule=rule)
+        ```
     """
     distance = checks.field("distance", distance)
     return BoundaryRule(distance, checks.positive("margin", margin))

@@ -30,6 +30,12 @@ class ShiftedRalston(AbstractAdditiveSplitting):
         variant: "linear" and "swing" read W, H and the swing; "cubic" reads W, H and K.
             "quadratic" reads W and H. `None` takes "cubic" if the Brownian path has K,
             and otherwise "swing", or "quadratic" on Diffrax's paths.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: 0.5)
+        dsp.solve(sde, 1.0, [0, 1], key, dt=0.1, solver=dsp.ShiftedRalston())
+        ```
     """
 
     orders: ClassVar = Orders(ode=2, strong=1.5, error=1.5, ode_error=2.0)
@@ -50,6 +56,12 @@ class ShiftedEuler(AbstractAdditiveSplitting):
     evaluation a step (two if adaptive). It reads W and H, or W alone on a Brownian path
     without H. The path is `SO3` of Foster, dos Reis and Strange (arXiv:2210.17543),
     Section 5.2.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: 0.5)
+        dsp.solve(sde, 1.0, [0, 1], key, dt=0.1, solver=dsp.ShiftedEuler())
+        ```
     """
 
     orders: ClassVar = Orders(ode=1, strong=1.0, error=1.5, ode_error=2.0)

@@ -32,6 +32,12 @@ class ExponentialSplitting(
     A diffusion that reads the state is held at the step's start, in Itô's form. That is
     stable, and keeps a stiff mode's stationary mean and variance. The strong order on
     slow modes is then 1 or more for scalar and uncoupled noise, and otherwise 0.5.
+
+    Example:
+        ```python
+        sde = dsp.SDE(dsp.linear_drift(-1e3), lambda t, y, args: 0.5)
+        dsp.solve(sde, 1.0, [0, 1], key, dt=0.1, solver=dsp.ExponentialSplitting())
+        ```
     """
 
     orders: ClassVar = Orders(ode=2, strong=1.5, error=1.5, ode_error=2.0)

@@ -31,6 +31,13 @@ class PathSplitting(AbstractPathSplitting):
         noise_solver: The same for pieces of pure noise, where it needs order 4.
         interpolation: "path" gives the solution itself between steps, and "linear"
             straight lines. Every solver here takes this keyword.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        solver = dsp.PathSplitting(dsp.paths.HS1)
+        dsp.solve(sde, 1.0, [0, 1], key, dt=0.1, solver=solver)
+        ```
     """
 
     path: SplittingPath
@@ -68,6 +75,12 @@ class LieTrotter(AbstractPathSplitting):
     Strong order 1 for commutative noise and otherwise 0.5; weak order 1. A step takes
     2 drift and 4 diffusion evaluations, and reads W. It is the path `LT1` of Foster,
     dos Reis and Strange (arXiv:2210.17543). Arguments are as for `PathSplitting`.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        dsp.solve(sde, 1.0, [0, 1], key, dt=0.1, solver=dsp.LieTrotter())
+        ```
     """
 
     scheme: ClassVar = Scheme({None: paths.LT1}, strong_order=1.0)
@@ -80,6 +93,12 @@ class Strang(AbstractPathSplitting):
     For commutative noise, strong order 1 and weak order 2; otherwise 0.5 and 1. A step
     takes 4 drift and 4 diffusion evaluations, and reads W. See Foster, dos Reis and
     Strange (arXiv:2210.17543). Arguments are as for `PathSplitting`.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        dsp.solve(sde, 1.0, [0, 1], key, dt=0.1, solver=dsp.Strang())
+        ```
     """
 
     scheme: ClassVar = Scheme({None: paths.strang}, strong_order=1.0)
@@ -93,6 +112,12 @@ class StrangNinomiya(AbstractPathSplitting):
     A step takes 4 drift and 8 diffusion evaluations, and reads W and H. It is from the
     conclusion of Foster, dos Reis and Strange (arXiv:2210.17543). Arguments are as for
     `PathSplitting`.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        dsp.solve(sde, 1.0, [0, 1], key, dt=0.1, solver=dsp.StrangNinomiya())
+        ```
     """
 
     scheme: ClassVar = Scheme({None: paths.strang_ninomiya}, strong_order=1.0)
@@ -114,6 +139,12 @@ class HighOrderStrang(AbstractPathSplitting, dfx.AbstractAdaptiveSolver):
             and otherwise "swing", or "quadratic" on Diffrax's paths.
         drift_solver: As for `PathSplitting`.
         noise_solver: As for `PathSplitting`.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        dsp.solve(sde, 1.0, [0, 1], key, dt=0.1, solver=dsp.HighOrderStrang())
+        ```
     """
 
     scheme: ClassVar = Scheme(HIGH_ORDER_STRANG, strong_order=1.5)
@@ -137,6 +168,12 @@ class ShiftedODE(AbstractPathSplitting, dfx.AbstractAdaptiveSolver):
             and otherwise "swing", or "quadratic" on Diffrax's paths.
         drift_solver: As for `PathSplitting`.
         noise_solver: As for `PathSplitting`.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        dsp.solve(sde, 1.0, [0, 1], key, dt=0.1, solver=dsp.ShiftedODE())
+        ```
     """
 
     scheme: ClassVar = Scheme(SHIFTED_ODE, strong_order=1.5)

@@ -27,6 +27,12 @@ class ItoRungeKutta(AbstractSplitting, dfx.AbstractItoSolver, dfx.AbstractAdapti
     Its error estimate does not see the step's noise, so adaptive steps add no bias.
     Backwards in time it reads Itô's sense along the solve, as `diffrax.Euler` does, and
     so does not undo a forward solve. Diffrax refuses it under `BacksolveAdjoint`.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        dsp.solve(sde, 1.0, [0, 1], key, dt=0.1, solver=dsp.ItoRungeKutta())
+        ```
     """
 
     orders: ClassVar = Orders(ode=2, strong=1.5, error=1.5, ode_error=2.0)

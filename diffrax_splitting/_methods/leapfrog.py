@@ -38,6 +38,12 @@ class LevyLeapfrog(
     mean of the space-space Lévy area given W, H and K, which leaves a fifth of the mean
     square error of Heun's method at strong order 0.5 (a third without K). The strong
     order is 1 if the noise commutes, and 1.5 if it is additive. It ignores flows.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        dsp.solve(sde, 1.0, [0, 1], key, dt=0.1, solver=dsp.LevyLeapfrog())
+        ```
     """
 
     orders: ClassVar = Orders(ode=2, strong=0.5, error=1.0, ode_error=2.0)

@@ -60,6 +60,12 @@ class StrangLogODE(AbstractSplitting, dfx.AbstractStratonovichSolver):
             coordinates, weighted by the Lévy area that m equal parts of the step give.
             That takes m queries and 4d more JVPs, and has strong order 1 if m grows
             like 1/h. Make a grid's `dt` the length of one part.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        dsp.solve(sde, 1.0, [0, 1], key, dt=0.1, solver=dsp.StrangLogODE())
+        ```
     """
 
     subintervals: Count | None = eqx.field(default=None, static=True)

@@ -92,6 +92,16 @@ class SORT(AbstractSplitting, dfx.AbstractStratonovichSolver, dfx.AbstractAdapti
     Section 5.4. Longer steps use coefficients fitted to the friction, which keep the law
     right for any γh. The position then tends to strong order 1, and the velocity is
     right in law but not path by path. Adaptive steps shrink until both are resolved.
+
+    Example:
+        ```python
+        bm = dsp.LevyGrid(0, 1, 0.1, (), key)
+        terms = dfx.MultiTerm(
+            dfx.UnderdampedLangevinDriftTerm(2.0, 1.0, lambda x, args: x),
+            dfx.UnderdampedLangevinDiffusionTerm(2.0, 1.0, bm),
+        )
+        dfx.diffeqsolve(terms, dsp.SORT(), 0, 1, 0.1, (1.0, 0.0))
+        ```
     """
 
     orders: ClassVar = Orders(ode=3, strong=3.0, error=2.5, ode_error=2.5)

@@ -139,6 +139,12 @@ class CIR(AbstractModel):
         a: The speed of mean reversion.
         b: The long-run mean.
         sigma: The volatility.
+
+    Example:
+        ```python
+        model = dsp.CIR(a=1.0, b=1.0, sigma=0.5)
+        dsp.solve(model, 1.0, [0, 1], key, dt=0.1).ys
+        ```
     """
 
     a: Parameter
@@ -238,6 +244,12 @@ class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
     Args:
         variant: As for `HighOrderStrang`. With "linear", the mean and variance of a step
             are right to O(h⁵).
+
+    Example:
+        ```python
+        model = dsp.CIR(a=1.0, b=1.0, sigma=0.5)
+        dsp.solve(model, 1.0, [0, 1], key, dt=0.1, solver=dsp.CIRSplitting("cubic"))
+        ```
     """
 
     orders: ClassVar = Orders(ode=2, strong=1.5, error=2.0, ode_error=2.0)

@@ -98,6 +98,12 @@ class FitzHughNagumo(AbstractModel):
         beta: The constant input to u.
         sigma1: The noise of v.
         sigma2: The noise of u.
+
+    Example:
+        ```python
+        model = dsp.FitzHughNagumo(0.1, 1.5, 0.8, 0.1, 0.3)
+        v, u = dsp.solve(model, (0, 0), [0, 1], key, dt=0.05).ys
+        ```
     """
 
     epsilon: Array

@@ -100,6 +100,12 @@ class Heston(AbstractModel):
         sigma: The volatility of the variance.
         rho: The correlation of the price's noise with the variance's.
         mu: The growth rate of the price. For pricing, interest less dividends.
+
+    Example:
+        ```python
+        model = dsp.Heston(kappa=1.5, theta=0.04, sigma=0.3, rho=-0.7)
+        prices, variances = dsp.solve(model, (100, 0.04), [0, 1], key, dt=0.1).ys
+        ```
     """
 
     kappa: Parameter
@@ -228,6 +234,12 @@ class HestonSplitting(AbstractModelSplitting):
     price follows from it. The weak order is 2 for σ² ≤ 4κθ; beyond that, steps near zero
     are Andersen's QE with his martingale correction. The noise does not commute, so the
     strong order is 0.5. It reads W and H.
+
+    Example:
+        ```python
+        model = dsp.Heston(kappa=1.5, theta=0.04, sigma=0.3, rho=-0.7)
+        dsp.solve(model, (100, 0.04), [0, 1], key, dt=0.1, solver=dsp.HestonSplitting())
+        ```
     """
 
     orders: ClassVar = Orders(ode=2, strong=0.5)

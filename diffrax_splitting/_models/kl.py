@@ -102,6 +102,13 @@ def with_kl(prior: SDE, drift: Field | None = None, control: Field | None = None
         control: In place of `drift`, the u(t, y, args) that adds g·u to the prior's
             drift. It has the shape of the noise, and pushes the independent motions from
             which any correlated ones are made. This form takes no linear solve.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: 0.5)
+        posterior = dsp.with_kl(sde, drift=lambda t, y, args: 1 - y)
+        ys, kl = dsp.solve(posterior, (1.0, 0.0), [0, 1], key, dt=0.1).ys
+        ```
     """
     if not isinstance(prior, SDE):
         raise TypeError(f"`prior` must be an `SDE`; got a {type(prior).__name__}.")

@@ -44,6 +44,12 @@ class SDE(eqx.Module):
         noise: If the diffusion has the shape of `y`: "diagonal" for a Brownian motion for
             each entry, or "scalar" for one that all share.
         correlation: The matrix of the Brownian motions' correlations. It may be singular.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        dsp.solve(sde, 1.0, [0, 1], key, dt=0.1).ys
+        ```
     """
 
     drift: Field | dfx.AbstractTerm

@@ -31,6 +31,14 @@ class ConvergenceStudy:
         errors: For each solver, its root mean square error at each step size.
         standard_errors: For each solver, the sampling error of those errors.
         orders: For each solver, the least-squares slope of log error on log step size.
+
+    Example:
+        ```python
+        model = dsp.CIR(a=1.0, b=1.0, sigma=0.5)
+        solvers = {"ours": dsp.CIRSplitting()}
+        study = dsp.convergence_study(model.terms, solvers, 0, 1, 1.0, key=key)
+        assert study.orders["ours"] > 1
+        ```
     """
 
     steps: np.ndarray
@@ -129,6 +137,14 @@ def convergence_study(
         refinement: The reference takes this many times the largest of `steps`.
         batch_size: As for `monte_carlo`.
         progress: As for `monte_carlo`.
+
+    Example:
+        ```python
+        model = dsp.CIR(a=1.0, b=1.0, sigma=0.5)
+        solvers = {"ours": dsp.CIRSplitting()}
+        study = dsp.convergence_study(model.terms, solvers, 0, 1, 1.0, key=key)
+        print(study)
+        ```
     """
     if not isinstance(solvers, Mapping) or not solvers or len(steps) == 0:
         raise ValueError(

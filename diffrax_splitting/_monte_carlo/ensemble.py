@@ -51,6 +51,11 @@ def monte_carlo(
         devices: The devices that share each batch. By default `jax.devices()`, which
             after `jax.distributed.initialize` spans every process. Under
             `jax.set_mesh` a batch is not shared out.
+
+    Example:
+        ```python
+        print(dsp.monte_carlo(lambda key: jr.normal(key) ** 2, key, 10_000))
+        ```
     """
     key, num_paths = checks.single_key(key), checked_paths(num_paths)
     # Batches of equal size waste the least on the overhang of the last.

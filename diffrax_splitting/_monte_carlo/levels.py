@@ -43,6 +43,13 @@ class MultilevelEstimate:
             extrapolation.
         level_variances: For each level, the variance of fine minus coarse.
         level_costs: For each level, the steps taken over all its paths.
+
+    Example:
+        ```python
+        def payoff(bm, dt):
+            return jnp.exp(bm.evaluate(0, 1))
+        assert dsp.multilevel_monte_carlo(payoff, key, 0.1, t0=0, t1=1).converged
+        ```
     """
 
     mean: Any

@@ -167,6 +167,14 @@ def multilevel_monte_carlo(
             2009). It then also leaves out coarse levels that do not pay, and extrapolates
             where the levels fall at a steady rate. Each level compiles once.
         progress: As for `monte_carlo`.
+
+    Example:
+        ```python
+        model = dsp.CIR(a=1.0, b=1.0, sigma=0.5)
+        def payoff(bm, dt):
+            return dsp.solve(model, 2.0, [0, 1], bm, dt=dt).ys[-1]
+        print(dsp.multilevel_monte_carlo(payoff, key, 1e-2, t0=0, t1=1))
+        ```
     """
     key = checks.single_key(key)
     jax.tree.map(lambda x: checks.positive("target_error", x), target_error)

@@ -139,6 +139,13 @@ def quasi_monte_carlo(
         progress: As for `monte_carlo`.
         drop_nonfinite: As for `monte_carlo`.
         devices: As for `monte_carlo`.
+
+    Example:
+        ```python
+        def payoff(bm, dt):
+            return jnp.exp(bm.evaluate(0, 1))
+        print(dsp.quasi_monte_carlo(payoff, key, 4096, t0=0, t1=1, dt=1))
+        ```
     """
     if not checks.takes_arguments(payoff, 2):
         raise TypeError(f"`payoff` must be a function `payoff(bm, dt)`; got {payoff!r}.")

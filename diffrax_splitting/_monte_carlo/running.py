@@ -29,6 +29,12 @@ class Estimate(eqx.Module):
         standard_error: The standard error of each entry of `mean`.
         num_paths: How many paths were drawn.
         num_nonfinite: How many of them gave a NaN or an infinity in any entry.
+
+    Example:
+        ```python
+        estimate = dsp.monte_carlo(jr.normal, key, 10_000)
+        upper = estimate.mean + 1.96 * estimate.standard_error
+        ```
     """
 
     mean: Tree

@@ -27,6 +27,11 @@ class OrderConditions:
         second_moment: E ∫ω² dτ equals h²/2.
         cross_terms: The iterated integrals of time and two different coordinates have
             mean zero.
+
+    Example:
+        ```python
+        assert not dsp.order_conditions(dsp.paths.strang).time_integral
+        ```
     """
 
     increment: bool
@@ -92,6 +97,11 @@ def order_conditions(path: SplittingPath) -> OrderConditions:
     Args:
         path: A function from an increment to pieces, like those in
             `diffrax_splitting.paths`.
+
+    Example:
+        ```python
+        assert dsp.order_conditions(dsp.paths.HS1).strong_order == 1.5
+        ```
     """
     holds = np.ones(4, bool)
     for h in _STEPS:

@@ -136,6 +136,13 @@ def choose_solver(
         args: As for `diffeqsolve`.
         calculus: "stratonovich" or "ito". It must be said if the solution depends on it,
             unless the terms come from an `SDE`, a model or `to_stratonovich`.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        terms = sde.terms(dsp.LevyGrid(0, 1, 0.1, (), key))
+        solver = dsp.choose_solver(terms, 0.0, 1.0)
+        ```
     """
     checks.one_of("calculus", calculus, "ito", "stratonovich")
     return default_solver(equation_at(terms, t0, y0, args), calculus)

@@ -295,6 +295,12 @@ def solve(
         A `diffrax.Solution`. `ys` starts with `y0`, and has any axes of `key` first.
             `stats["solver"]` names the solver. A failure raises nothing: `result` says
             for each path whether it left the finite numbers or ran out of steps.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: 0.5)
+        dsp.solve(sde, 1.0, [0, 0.3, 1], jr.split(key, 100), dt=0.1).ys  # (100, 3)
+        ```
     """
     has_path = isinstance(key, dfx.AbstractBrownianPath)
     _check_problem(sde, shape, has_path)

@@ -30,6 +30,13 @@ class OnLevyPath(AbstractDelegate):
         solver: Any solver.
         dt: The step of the solve, for a `LevyGrid`. It is shortened to divide the tree's
             range. `None` gives a `LevyTree`, for adaptive steps.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: 0.5)
+        terms = sde.terms(dfx.VirtualBrownianTree(0, 1, 0.01, (), key))
+        dfx.diffeqsolve(terms, dsp.OnLevyPath(dsp.ShiftedODE(), 0.1), 0, 1, 0.1, 1.0)
+        ```
     """
 
     solver: dfx.AbstractSolver

@@ -139,6 +139,13 @@ def noise_commutes(
         args: As for `diffeqsolve`.
         rtol: The allowance for rounding, relative to the largest product in each
             component of the state. By default, the square root of the dtype's epsilon.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        terms = sde.terms(dsp.LevyGrid(0, 1, 0.1, (), key))
+        assert dsp.noise_commutes(terms, 0.0, 1.0)
+        ```
     """
     equation = equation_at(terms, t, y, args)
     if not equation.noises:

@@ -93,6 +93,12 @@ def with_flow(
             `y`. For a drift, `control` is the time to advance from `t`, and is negative
             in a backward solve. For a diffusion it is the noise Δω, and the flow solves
             dy/dr = g(t, y) Δω from r = 0 to 1 with `t` held still.
+
+    Example:
+        ```python
+        decay = dfx.ODETerm(lambda t, y, args: -y)
+        drift = dsp.with_flow(decay, lambda t, y, args, h: y * jnp.exp(-h))
+        ```
     """
     field = field_of(term)
     if field is None:

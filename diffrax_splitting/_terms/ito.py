@@ -198,6 +198,13 @@ def to_stratonovich(
 
     Returns:
         `MultiTerm(drift, *others)`, with the same solution.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        terms = sde.terms(dsp.LevyGrid(0, 1, 0.1, (), key))
+        dfx.diffeqsolve(dsp.to_stratonovich(terms), dsp.HighOrderStrang(), 0, 1, 0.1, 1.0)
+        ```
     """
     check_is_term(terms)
     kinds = Terms(terms)

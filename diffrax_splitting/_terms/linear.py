@@ -57,6 +57,12 @@ def linear_drift(rates: Tree) -> dfx.ODETerm:
     Args:
         rates: A scalar, or a PyTree like the state whose leaves are scalars or of the
             state's shapes. They may have any sign, or be complex, and are differentiable.
+
+    Example:
+        ```python
+        drift = dfx.MultiTerm(dsp.linear_drift(-1e3), dfx.ODETerm(lambda t, y, args: 1.0))
+        sde = dsp.SDE(drift, lambda t, y, args: 0.5)
+        ```
     """
     leaves = jax.tree.leaves(rates)
     if not leaves or not all(map(eqx.is_array_like, leaves)):
