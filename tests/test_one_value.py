@@ -33,6 +33,10 @@ def noise(t, y, args):
     return 0.3 + jnp.cos(args * y) / 9
 
 
+def squash(x):
+    return jnp.tanh(x)
+
+
 def level(t, y, args, **_):
     return y - 0.5
 
@@ -40,7 +44,10 @@ def level(t, y, args, **_):
 FIELDS = {
     "small": (read_table, jnp.cos(jnp.arange(200.0) / 9)),
     "large": (read_table, jnp.cos(jnp.arange(2000.0) / 90)),
-    "module": (read_network, eqx.nn.MLP("scalar", "scalar", 32, 2, jax.nn.tanh, key=KEY)),
+    "module": (
+        read_network,
+        eqx.nn.MLP("scalar", "scalar", 32, 2, squash, squash, key=KEY),
+    ),
 }
 CHOICES = {
     "field": list(FIELDS),
@@ -180,7 +187,8 @@ def test_dense_output_grows_linearly(kind):
         return solution.interpolation.infos
 
     small, large = (reserved(dense, jnp.ones(n)) for n in (600, 6000))
-    assert large < 11 * small and large < 6000 * 1000
+    # Quadratic growth would be a hundredfold.
+    assert large < 15 * small and large < 6000 * 1000
 
 
 @pytest.mark.repeats

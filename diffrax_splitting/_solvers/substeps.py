@@ -48,7 +48,7 @@ class Substeps(AbstractInheriting, dfx.AbstractWrappedSolver, dfx.AbstractAdapti
         return self.solver._equation(terms, t, y, args)
 
     def _noise(
-        self, equation: Equation, whole: Clock, counts: list[int], clocks: Clock
+        self, equation: Equation, whole: Clock, counts: list[int], ends: list[Array]
     ) -> Increments:
         reads = self._checked_reads(equation)
 
@@ -59,9 +59,7 @@ class Substeps(AbstractInheriting, dfx.AbstractWrappedSolver, dfx.AbstractAdapti
                 and isinstance(path, AbstractLevyPath)
                 and path.given is None
             ):
-                return jax.vmap(lambda s, t: equation.increment(part, s, t, reads))(
-                    clocks.t0, clocks.t1
-                )
+                return jax.vmap(lambda s, t: equation.increment(part, s, t, reads))(*ends)
             root = nodes.between(path, *equation.interval(whole.t0, whole.t1))
             levels = {1: jax.tree.map(lambda x: x[None], root)}
             while (count := max(levels)) < self.count:
@@ -94,13 +92,12 @@ class Substeps(AbstractInheriting, dfx.AbstractWrappedSolver, dfx.AbstractAdapti
         shares = np.concatenate([np.arange(n) / n for n in counts])
         starts = jnp.asarray(shares, jnp.result_type(t0))
         lengths = jnp.asarray(np.repeat(1 / np.array(counts), counts), starts.dtype)
-        clocks = Clock(
-            whole.at(starts), whole.at(starts + lengths), lengths * whole.h, is_trusted
-        )
-        noises = list(self._noise(equation, whole, counts, clocks).values())
+        ends = [jax.vmap(whole.at)(x) for x in (starts, starts + lengths)]
+        noises = list(self._noise(equation, whole, counts, ends).values())
 
         def substep(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
-            is_first, clock, noises = inputs
+            is_first, times, noises = inputs
+            clock = Clock(*times, needs_error=is_trusted)
             y, own = jax.tree.map(
                 lambda a, b: jnp.where(is_first, a, b), (y0, state), carry
             )
@@ -112,7 +109,7 @@ class Substeps(AbstractInheriting, dfx.AbstractWrappedSolver, dfx.AbstractAdapti
             )
 
         (y1, state), (kept, results) = lax.scan(
-            substep, (y0, state), (shares == 0, clocks, noises)
+            substep, (y0, state), (shares == 0, (*ends, lengths * whole.h), noises)
         )
         if is_trusted:
             error = jax.tree.map(

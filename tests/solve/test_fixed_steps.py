@@ -48,10 +48,10 @@ def test_it_equals_diffeqsolve(solver):
     theirs = dfx.diffeqsolve(
         *(terms(dsp.LevyGrid.from_times(ends, shape, KEY)), solver, 0, 1, None, y0),
         stepsize_controller=dfx.StepTo(ends),
-        saveat=dfx.SaveAt(t0=True, steps=True),
+        saveat=dfx.SaveAt(ts=TS),
         max_steps=6,
     )
-    assert_close(ours.ys, jax.tree.map(lambda x: x[np.array([0, 1, 3, 4, 6])], theirs.ys))
+    assert_close(ours.ys, theirs.ys)
     assert ours.stats["solver"] == type(solver).__name__ and ours.stats["num_steps"] == 6
 
 

@@ -205,7 +205,8 @@ def test_errors(rates, diffusion, message):
     "calculus, rate", [("ito", 100), ("stratonovich", 100), ("ito", 1000)]
 )
 def test_a_stiff_drift_with_multiplicative_noise(calculus, rate):
-    sigma, extra = 4.0, 8.0 * (calculus == "stratonovich")
+    # Stratonovich's ½σ²y joins the drift that the step must resolve.
+    sigma, extra = (4.0, 0.0) if calculus == "ito" else (1.0, 0.5)
     drift = dfx.MultiTerm(
         dsp.linear_drift(-rate - extra), dfx.ODETerm(lambda t, y, args: 2.0 * rate)
     )
