@@ -142,7 +142,11 @@ def run(
         solver._init(equation),
         jax.tree.map(jnp.asarray, dfx.RESULTS.successful),
     )
-    ys = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(steps.first), *x.shape)), y0)
+    # As in Diffrax, a time that is never reached stays infinite.
+    is_start = jnp.arange(len(steps.first)) == 0
+    ys = jax.tree.map(
+        lambda x: jax.vmap(jnp.where, (0, None, None))(is_start, x, jnp.inf), y0
+    )
     state = (jnp.zeros((), jnp.int32), carry, ys, loop.meter and loop.meter.init())
     _, (*_, result), ys, shown = _repeat(add_block, state, total, blocks, loop)
     if loop.meter is not None:

@@ -55,6 +55,7 @@ def test_it_equals_diffeqsolve(solver):
     assert ours.stats["solver"] == type(solver).__name__ and ours.stats["num_steps"] == 6
 
 
+@pytest.mark.slow
 def test_even_times_take_the_path_of_a_grid_in_either_direction():
     bm, ts = dsp.LevyGrid(0, 1, 1 / 1200, (), KEY), np.linspace(0, 1, 7)
     for times in (ts, ts[::-1]):
@@ -89,8 +90,8 @@ def test_every_way_of_giving_dt_has_one_value_and_one_gradient():
         ours, gradient = function(0.3, 0.01)
         assert_close(ours, value)
         assert_close(gradient, value, 1e-4)
-    cut = jax.jit(lambda dt: solve(TS, dt=dt, max_steps=8).result)(0.01)
-    assert cut == dfx.RESULTS.max_steps_reached
+    cut = jax.jit(lambda dt: solve(TS, dt=dt, max_steps=8))(0.01)
+    assert cut.result == dfx.RESULTS.max_steps_reached and cut.ys[-1] == np.inf
 
 
 def test_float32_times_far_from_zero_keep_their_gaps(float32):
