@@ -43,6 +43,7 @@ class Times(NamedTuple):
 
     @classmethod
     def of(cls, ts: Any) -> "Times":
+        ts = list(ts) if isinstance(ts, range) else ts
         xp = _module(ts)
         is_numbers = ts is not None and all(map(eqx.is_array_like, jax.tree.leaves(ts)))
         exact = xp.asarray(ts) if is_numbers else np.zeros(())

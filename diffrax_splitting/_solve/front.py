@@ -310,7 +310,7 @@ def solve(
             f"`solver` must be a solver, such as `ShiftedODE()`; got {solver!r}."
         )
     source, times = key if has_path else checks.keys(key), Times.of(ts)
-    batch = max(jnp.size(source), 1) if eqx.is_array(source) else 1
+    batch = 1 if isinstance(source, dfx.AbstractBrownianPath) else max(source.size, 1)
     loop = stepping.loop(batch, checkpoint_every, progress_meter)
     plan = stepping.planned(times, dt, steps, rtol, atol, max_steps, loop)
     y0 = jax.tree.map(lambda x: float(x) if isinstance(x, int) else x, y0)

@@ -48,7 +48,7 @@ class Substeps(AbstractInheriting, dfx.AbstractWrappedSolver, dfx.AbstractAdapti
         return self.solver._equation(terms, t, y, args)
 
     def _noise(
-        self, equation: Equation, whole: Clock, counts: list[int], ends: list[Array]
+        self, equation: Equation, whole: Clock, counts: list[int], ends: list
     ) -> Increments:
         reads = self._checked_reads(equation)
 
