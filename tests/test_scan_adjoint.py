@@ -28,6 +28,7 @@ def loss(p, adjoint, solver, dt=0.25, noise=None, **options):
     return jnp.sum(jax.vmap(solve)(keys(3)) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize(
     "every, solver, options",

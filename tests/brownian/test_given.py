@@ -63,6 +63,7 @@ def test_the_conditional_law_is_a_brownian_bridge():
     assert_mean(free[:, :, None] * free[:, None], covariance)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_noise_with_steps_finer_than_the_cells():
     def solve(values, adjoint=dfx.RecursiveCheckpointAdjoint()):  # noqa: B008
         bm = GIVEN(0, 1, values[0], KEY, values[1], values[2])
@@ -103,6 +104,7 @@ def test_a_traced_nan():
         jax.jit(lambda W: GIVEN(0, 1, W, KEY).evaluate(0, 1))(jnp.array([jnp.nan]))
 
 
+@pytest.mark.slow
 def test_a_batch_of_data_on_one_key_equals_a_loop():
     def increment(W, t0):
         return GIVEN(t0, 1, W, KEY).evaluate(0.25, 0.5, use_levy=True)

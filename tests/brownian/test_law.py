@@ -76,6 +76,7 @@ def test_no_interval_is_too_short_at_the_origin():
     assert_standard(dsp.LevyTree(0.0, 1.0, None, (SIZE,), KEY), 1e-30, 3e-30)
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize(
     "dtype, horizon, h",

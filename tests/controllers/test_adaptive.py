@@ -65,6 +65,7 @@ def test_error_order_without_noise(name):
     assert abs(slope(hs, errors) - SOLVERS[name].error_order(term)) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("name", MAIN)
 def test_error_on_the_same_path_falls_with_the_tolerance(name):

@@ -33,6 +33,7 @@ def in_legs(terms, solver, controller, y, times, dt0):
     return np.array(ts), y
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize(
     "name, controller", [("SORT", DYADIC), ("CIRSplitting", RULE)], ids=["dyadic", "rule"]

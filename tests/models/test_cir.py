@@ -41,6 +41,7 @@ def stratonovich_form(a, b, sigma):
     )
 
 
+@pytest.mark.slow
 def test_errors_match_an_independent_implementation():
     table = {
         "cubic": [8.68e-4, 9.98e-5, 1.47e-5],
@@ -106,6 +107,7 @@ def simulate(parameters, key, steps, t1=1.0):
 simulate_many = jax.jit(jax.vmap(simulate, (None, 0, None)), static_argnums=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ratio", [0.5, 1.0, 1.5, 4.0, 12.0])
 def test_law_and_bond_price_at_any_volatility(ratio):
     a, b, y0 = 0.8, 0.3, 0.2
@@ -175,6 +177,7 @@ def test_backwards_beyond_the_boundary_at_full_order():
     assert_orders(study, {"backwards": 1.5})
 
 
+@pytest.mark.slow
 def test_traced_parameters_on_both_sides_of_the_boundary_do_not_mix():
     rows = jnp.array([[1, 1, sigma, 0.1] for sigma in (1.0, 2.0, 2.001, 5.0)])
     batch = jax.vmap(lambda row: simulate(row, KEY, 8))(rows)

@@ -94,6 +94,7 @@ def test_error_control_sees_a_knot_in_either_direction():
     assert_close([whole(0.0, 1.0, 1.0), whole(1.0, 0.0, end)], [end, 1], 1e-4)
 
 
+@pytest.mark.slow
 # Calls struck at 80, 100 and 120, from QuantLib 1.44's `AnalyticPTDHestonEngine`.
 @pytest.mark.repeats
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ TS = np.array([0, 0.3, 0.3, 0.77, 1])
 SMOOTH = ito(lambda y: jnp.sin(y) - y / 2, lambda y: 1 + jnp.cos(y) / 2)
 
 
+@pytest.mark.slow
 def test_the_error_follows_the_tolerance_at_any_saved_times():
     def fine(key):
         cells = np.unique(TS)

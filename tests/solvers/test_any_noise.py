@@ -59,6 +59,7 @@ def test_the_leapfrog_has_order_one_and_a_half_for_additive_noise():
         assert_orders(study, {"ours": 1.5})
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("terms, noises, t0", [(AREA, 2, 0.0), (THREE, 3, 1.0)])
 def test_the_log_ode_has_order_one_with_as_many_parts_as_steps(terms, noises, t0):
@@ -106,6 +107,7 @@ def test_the_area_spans_terms_and_pytrees_and_takes_ito_terms():
     assert_close(final(parts, solver, {"a": 1, "b": 1}, 1.0), tuple(expected))
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_parts():
     def memory(parts):
         def solve(y0, key):

@@ -43,6 +43,7 @@ def saved(terms, solver, y0, dt, ts, t0=0.0, t1=1.0, **options):
     return dfx.diffeqsolve(terms, solver, t0, t1, dt, y0, saveat=saveat, **options).ys
 
 
+@pytest.mark.slow
 def test_order_against_a_fine_solve_that_steps_to_each_time():
     @jax.jit
     def errors(dt):
@@ -97,6 +98,7 @@ def test_cir_saved_daily_on_monthly_steps(sigma):
     assert_mean(np.sum(np.diff(ys) ** 2, axis=1), sigma**2 / 4, allowance=sigma**2 / 80)
 
 
+@pytest.mark.slow
 def test_hestons_price_is_a_martingale_between_steps():
     def path(key):
         terms = dsp.Heston(0.5, 0.04, 1.0, -0.9).terms(dsp.LevyGrid(0, 1, 0.5, (2,), key))
@@ -145,6 +147,7 @@ def test_times_at_the_ends_of_steps_cost_no_evaluation():
     assert len(calls) == 10
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize(
     "adjoint",

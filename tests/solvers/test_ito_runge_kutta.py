@@ -38,6 +38,7 @@ def uncoupled(t, y, args):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize(
     "diffusion, shape",
@@ -171,6 +172,7 @@ def test_adaptive_steps_and_saved_times_keep_itos_sense():
     assert_mean(ys[..., 1] - ys[..., 0] ** 2, [-0.3, -1])
 
 
+@pytest.mark.slow
 def test_pytrees_several_terms_and_gradients_in_float32(float32):
     def end(rate, key):
         noises = [dsp.LevyGrid(0, 1, 1 / 64, (), x) for x in jax.random.split(key)]

@@ -26,6 +26,7 @@ def gradient(x, args):
     return x + jnp.sin(x)
 
 
+@pytest.mark.slow
 def test_order_three_with_args_and_friction_per_coordinate():
     gamma, u = jnp.array([0.5, 2.0, 0.0]), jnp.array([1.5, 0.7, 1.0])
     terms = langevin(gamma, u, lambda x, args: args * x + jnp.sin(x.sum()))

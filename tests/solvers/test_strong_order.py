@@ -156,6 +156,7 @@ def test_oscillator_errors_match_an_independent_implementation():
     assert_matches_table(result, table, 0.03)
 
 
+@pytest.mark.slow
 def test_nonlinear_errors_match_an_independent_implementation():
     table = {
         "linear": [2.32e-3, 2.98e-4, 3.77e-5],

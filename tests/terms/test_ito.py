@@ -22,6 +22,7 @@ def by_jacobian(matrix, y):
     return -jnp.einsum("ijk,kj->i", jax.jacfwd(matrix)(y), matrix(y)) / 2
 
 
+@pytest.mark.slow
 def test_geometric_brownian_motion_against_its_closed_form():
     ito = sde(lambda t, y, args: 0.3 * y, lambda t, y, args: 0.8 * y)
     study = dsp.convergence_study(

@@ -99,6 +99,7 @@ def test_to_stratonovich_corrects_noise_that_a_closure_hides():
     assert_mean(jax.vmap(logarithm)(keys(200)), -1 / 2, allowance=1 / 64)
 
 
+@pytest.mark.slow
 def test_signals_have_order_one_and_an_own_control_of_time_loses_nothing():
     def terms(control):
         noise = sde(lambda t, y, args: 0 * y, lambda t, y, args: 1 + jnp.cos(y) / 2)
@@ -119,6 +120,7 @@ def test_signals_have_order_one_and_an_own_control_of_time_loses_nothing():
     assert solver.strong_order(terms(lambda s, t: t - s)(BM)) == 1.5
 
 
+@pytest.mark.slow
 def test_mertons_jump_diffusion_against_his_series():
     rate, sigma, intensity, mean, sd = 0.05, 0.2, 1.5, -0.1, 0.3
     compensator = intensity * math.expm1(mean + sd**2 / 2)
