@@ -13,11 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from . import _checks as checks
+from ._brownian.motion import LevyGrid
 from ._controllers.listed import ListedSteps
 from ._solvers.base import is_ours
 from ._solvers.wrappers import Unfenced
 from ._stepping.loops import bounded_loop, with_derivative_of, without_derivatives
 from ._stepping.ode import with_bounded_stages
+from ._terms.controls import paths_in
 from ._terms.seam import attempt, run_loop, with_fields
 from ._types import Count
 
@@ -27,11 +29,28 @@ _MOST_STORED = 1024
 _ENDLESS = (256,) * 4
 
 
-def _lengths(bound: int | None, every: Count | None) -> tuple[int, ...]:
+def _cells(terms: Any) -> int | None:
+    """How many cells a grid of plain numbers has: most likely the number of steps."""
+    for path in paths_in(terms):
+        if isinstance(path, LevyGrid) and not checks.is_traced(
+            (path.t0, path.t1, path.dt)
+        ):
+            count = float(path.t1 - path.t0) / float(path.dt)
+            return max(round(count), 1) if count <= _MOST_STORED else None
+    return None
+
+
+def _lengths(
+    bound: int | None, every: Count | None, cells: int | None
+) -> tuple[int, ...]:
+    """Of the nested scans. They change the time and the memory, and never a value."""
     if bound is None:
-        return _ENDLESS if every is None else (*_ENDLESS[1:], int(every))
-    block = every or (bound if bound <= _MOST_STORED else math.isqrt(bound))
-    return (max(bound, 1),) if block >= bound else (-(-bound // int(block)), int(block))
+        return (*_ENDLESS[1:], int(every or cells or _ENDLESS[0]))
+    if every is None and bound > _MOST_STORED:
+        every = max(cells, bound // _ENDLESS[0]) if cells else math.isqrt(bound)
+    if every is None or every >= bound:
+        return (max(bound, 1),)
+    return -(-bound // int(every)), int(every)
 
 
 def _is_dear(operation: Any, /, *_: Any, **__: Any) -> bool:
@@ -40,7 +59,12 @@ def _is_dear(operation: Any, /, *_: Any, **__: Any) -> bool:
 
 
 def _scan(
-    lengths: tuple[int, ...], cond: Callable, body: Callable, state: Any, **options: Any
+    lengths: tuple[int, ...],
+    policy: Any,
+    cond: Callable,
+    body: Callable,
+    state: Any,
+    **options: Any,
 ) -> Any:
     bound, buffers = options["max_steps"], options["buffers"]
 
@@ -54,7 +78,7 @@ def _scan(
         )
 
     state = jax.tree.map(jnp.asarray, state)
-    return bounded_loop(goes_on, step, state, lengths, _is_dear)
+    return bounded_loop(goes_on, step, state, lengths, policy)
 
 
 def _saving_loop(*arguments: Any, checkpoints: int, **options: Any) -> Any:
@@ -146,8 +170,8 @@ class ScanAdjoint(dfx.AbstractAdjoint):
 
     Args:
         checkpoint_every: Stores the state once in this many steps, and recomputes the
-            rest in the backward pass. The square root of the steps takes least memory,
-            and is the default if `max_steps` is above 1024.
+            rest in the backward pass. The square root of the steps takes least memory. By
+            default all are stored, unless `max_steps` is above 1024.
 
     Example:
         ```python
@@ -177,12 +201,22 @@ class ScanAdjoint(dfx.AbstractAdjoint):
         if type(controller) is dfx.StepTo:
             bound = min(len(controller.ts) - 1, bound or len(controller.ts))
         arguments["solver"] = _prepared(solver)
+        cells = _cells(arguments["terms"])
+        lengths = _lengths(bound, self.checkpoint_every, cells)
+        # Room for results is filled even if no step uses it, as a saved time's seldom
+        # does.
+        saves = jax.tree.leaves(
+            arguments["saveat"].subs, lambda x: isinstance(x, dfx.SubSaveAt)
+        )
+        is_full = all(x.ts is None for x in saves) and (
+            len(lengths) == 1 or lengths[-1] == cells
+        )
         differentiable = functools.partial(
             run_loop,
             self,
             inner_while_loop=_saving_loop,
             outer_while_loop=functools.partial(
-                _scan, _lengths(bound, self.checkpoint_every)
+                _scan, lengths, _is_dear if is_full else None
             ),
         )
         if type(controller) in (dfx.ConstantStepSize, dfx.StepTo, ListedSteps):
