@@ -1,6 +1,7 @@
 """Loops over lanes, shaped for wide batches. Neither changes a value."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -15,11 +16,15 @@ _THREADED, _WIDE = 512, 128
 _NARROWING = 8
 
 
+def threaded(size: int) -> AbstractContextManager:
+    """For a loop over `size` numbers, which XLA in JAX 0.12 would run on one thread."""
+    if size < _THREADED:
+        return nullcontext()
+    return set_xla_metadata(xla_cpu_small_call="false")
+
+
 def while_loop(cond: Callable, body: Callable, state: Any) -> Any:
-    """`lax.while_loop`. XLA in JAX 0.12 would run even a wide one on a single thread."""
-    if max(map(jnp.size, jax.tree.leaves(state))) < _THREADED:
-        return lax.while_loop(cond, body, state)
-    with set_xla_metadata(xla_cpu_small_call="false"):
+    with threaded(max(map(jnp.size, jax.tree.leaves(state)))):
         return lax.while_loop(cond, body, state)
 
 

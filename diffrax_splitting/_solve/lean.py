@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._brownian import nodes
+from .._brownian.loops import threaded
 from .._brownian.times import Step, Steps
 from .._brownian.uneven import UnevenGrid
 from .._solvers.base import AbstractSplitting
@@ -124,7 +125,8 @@ def run(
     def take_block(first: Array, carry: tuple) -> tuple:
         some = steps.run(first, block)
         inputs = (some, jax.vmap(draw)(some) if is_narrow or own is None else None)
-        return *lax.scan(take, carry, inputs), some.slot
+        with threaded(size * loop.batch):
+            return *lax.scan(take, carry, inputs), some.slot
 
     def add_block(state: tuple) -> tuple:
         first, carry, ys, shown = state
