@@ -18,9 +18,9 @@ import QuantLib as ql
 from jaxtyping import Array
 
 import diffrax_splitting as dsp
-from heston_option import MARKET, STEPS_A_YEAR, discounted_calls, exact_call
 
 from . import problems
+from .heston_calls import MARKET, STEPS_A_YEAR, discounted_calls, exact_call
 from .timing import print_header, print_row, run_tables
 
 STRIKE = 100.0

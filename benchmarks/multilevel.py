@@ -161,6 +161,7 @@ def speed() -> None:
         error = np.hypot(result.standard_error, getattr(result, "bias", 0))
         print_row(
             name,
+            f"{result.mean:.6f}",
             f"{seconds:.2f} s",
             f"{compiling:.0f} s",
             f"{error:.1e}",

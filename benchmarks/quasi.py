@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array
 
 import diffrax_splitting as dsp
-from heston_option import STEPS_A_YEAR, discounted_calls, exact_call
 
 from . import problems
+from .heston_calls import STEPS_A_YEAR, discounted_calls, exact_call
 from .monte_carlo import CALLS, STRIKE, market, on_grid, quantlib_call, timed
 from .timing import Entry, compiled, print_header, print_row, race, ratio, run_tables
 

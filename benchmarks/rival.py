@@ -1,5 +1,6 @@
 """`solve` beside Euler's method as a hand-written scan, on the same number of steps."""
 
+import functools
 from collections.abc import Callable
 
 import diffrax as dfx
@@ -54,7 +55,9 @@ def one_path() -> None:
         def scan(a: Array, key: Array, ts: Array, sde=sde, y0=y0) -> Array:  # noqa: ANN001
             return euler_scan(sde.drift, sde.diffusion, y0, END, STEPS, key, a)
 
-        compare(name, ours, scan, 1.0, KEY, TS)
+        known = (functools.partial(f, ts=TS) for f in (ours, scan))
+        compare(name, *known, 1.0, KEY)
+        compare("the same, with traced times", ours, scan, 1.0, KEY, TS)
 
     def ours(a: Array, key: Array) -> Array:
         ts = TS[::100]

@@ -23,19 +23,26 @@ def calls_and_deltas(bm: dsp.LevyGrid, dt: Array) -> dict[str, Array]:
     return {"price": price, "delta": delta}
 
 
-def exact_call(spot: float, strike: float) -> Array:
+def exact_call(
+    spot: float,
+    strike: float,
+    m: dsp.Heston = MODEL,
+    v0: float = VARIANCE,
+    maturity: float = MATURITY,
+) -> Array:
     """Lewis's formula: one integral of the characteristic function."""
     nodes, weights = np.polynomial.legendre.leggauss(600)
-    u, weights, m = 150 * (nodes + 1), 150 * weights, MODEL
+    u, weights = 150 * (nodes + 1), 150 * weights
+    discounted = strike * jnp.exp(-m.mu * maturity)
     beta = m.kappa - m.rho * m.sigma * (0.5 + 1j * u)
     d = jnp.sqrt(beta**2 + m.sigma**2 * (u**2 + 0.25))
-    g, decay = (beta - d) / (beta + d), jnp.exp(-d * MATURITY)
-    level = (beta - d) * MATURITY - 2 * jnp.log((1 - g * decay) / (1 - g))
+    g, decay = (beta - d) / (beta + d), jnp.exp(-d * maturity)
+    level = (beta - d) * maturity - 2 * jnp.log((1 - g * decay) / (1 - g))
     slope = (beta - d) * (1 - decay) / (1 - g * decay)
-    exponent = (m.kappa * m.theta * level + VARIANCE * slope) / m.sigma**2
-    wave = jnp.exp(exponent + 1j * u * jnp.log(spot / (DISCOUNT * strike))).real
+    exponent = (m.kappa * m.theta * level + v0 * slope) / m.sigma**2
+    wave = jnp.exp(exponent + 1j * u * jnp.log(spot / discounted)).real
     integral = jnp.sum(weights * wave / (u**2 + 0.25))
-    return spot - jnp.sqrt(spot * DISCOUNT * strike) / jnp.pi * integral
+    return spot - jnp.sqrt(spot * discounted) / jnp.pi * integral
 
 
 def main(price_error: float = 3e-3, delta_error: float = 1e-3) -> None:

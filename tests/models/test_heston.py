@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import diffrax_splitting as dsp
-from heston_option import MARKET, exact_call
+from heston_option import exact_call
 
 from ..helpers import (
     KEY,
@@ -53,9 +53,9 @@ def test_calls_at_eight_steps_a_year(parameters, maturity, price):
     # By parity. The put is bounded, so it has the smaller sampling error.
     calls = discount * np.maximum(100 - prices, 0) + 100 * (1 - discount)
     assert_mean(calls, price, allowance=0.005 * price)
-    market = dict(zip(MARKET, (100.0, *parameters), strict=True))
+    market = (dsp.Heston(*parameters[1:]), parameters[0], maturity)
     with jax.numpy_dtype_promotion("standard"):
-        assert_close(exact_call(market, 100.0, maturity), price, 1e-6)
+        assert_close(exact_call(100.0, 100.0, *market), price, 1e-6)
 
 
 @pytest.mark.quick
