@@ -38,7 +38,10 @@ class _Normals:
     @jax.numpy_rank_promotion("allow")
     def answer(self, query: tuple[Source, Array, Array]) -> list[Array]:
         source, size, index = query
-        return list(source.draw(size, index, self.draws, self.dtype))
+        # Or XLA in JAX 0.12 fuses the draws into a step, where they are not vectorised.
+        return list(
+            lax.optimization_barrier(source.draw(size, index, self.draws, self.dtype))
+        )
 
 
 class Node(NamedTuple):

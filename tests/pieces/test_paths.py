@@ -53,7 +53,7 @@ def integrals(pieces):
 def test_built_in_paths_meet_the_conditions_they_should(name):
     conditions = dsp.order_conditions(getattr(paths, name))
     assert conditions == dsp.OrderConditions(*EXPECTED[name])
-    assert conditions.strong_order == (1.5 if name in HIGH else 1.0)
+    assert conditions.strong_order == (1.5 if name in (*HIGH, "SO2_smooth") else 1.0)
 
 
 def test_conditions_in_float32(float32):
