@@ -47,8 +47,10 @@ def _levels(count: int) -> list[_Level]:
             for part, weights in zip(parts, np.split(_split(*parts), 2), strict=True):
                 nodes.append((part, parent, split, weights))
             split += 1
-        lengths, *columns = zip(*nodes, strict=True)
-        levels.append(_Level(*map(np.array, columns)))
+        lengths, parents, splits, weights = zip(*nodes, strict=True)
+        # JAX remembers how it narrowed a cached array, even once x64 has changed.
+        indices = np.array(parents, np.int32), np.array(splits, np.int32)
+        levels.append(_Level(*indices, np.array(weights)))
     return levels
 
 
