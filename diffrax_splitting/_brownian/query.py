@@ -160,4 +160,4 @@ def _answer(request: Request, query: Query) -> list[Array]:
     else:
         values, n = any_interval()
     # Given cells may make a batch of the swing alone.
-    return jnp.broadcast_arrays(*values, *([] if n is None else [n]))
+    return list(jnp.broadcast_arrays(*values, *([] if n is None else [n])))

@@ -36,7 +36,7 @@ _ROOTS = ("sqrt", "rsqrt", "cbrt", "pow")
 # JAX's own functions that compare inside, and yet are continuous.
 _CONTINUOUS = frozenset(
     "_interp leaky_relu elu celu selu hard_tanh sparse_plus sparse_sigmoid softplus "  # noqa: SIM905
-    "logaddexp log_sigmoid log_softmax hypot sinc".split()
+    "logaddexp log_sigmoid log_softmax soft_sign squareplus hypot sinc".split()
 )
 _POSITIVE = ("exp", "exp2", "cosh", "logistic", "softplus")
 _BOUNDED = ("sin", "cos", "tanh", "erf", "atan")
