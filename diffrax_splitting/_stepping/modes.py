@@ -15,7 +15,7 @@ from .._pieces.outline import noise_of_pieces
 from .._special import phi, root
 from .._terms.equation import Equation, Increments, Part
 from .._terms.linear import LinearDrift
-from .._types import Tree
+from .._types import Scalar, Tree
 from .decay import kept_noise
 from .engine import Clock
 from .ode import add
@@ -81,6 +81,16 @@ def _remembered(
     return [(a + b) / 2 for a, b in zip(early, late, strict=True)], size * change
 
 
+class _Weights(NamedTuple):
+    """Of the state and of a slope, across a time in which a mode decays by e⁻ᶻ."""
+
+    state: Array
+    slope: Array
+
+    def __call__(self, y: Array, slope: Array) -> Array:
+        return self.state * y + self.slope * slope
+
+
 class Modes(NamedTuple):
     """One array of the state over a step. The second stage is at the share `c`."""
 
@@ -89,16 +99,17 @@ class Modes(NamedTuple):
     y: Array
     end: Array  # the noise that is kept
     offsets: tuple[Array, Array]  # the noise in each stage
+    to_stage: _Weights
+    to_end: _Weights
+    of_bend: Array
 
     @classmethod
     def of(
-        cls, z: Array, c: Array, y: Array, path: Callable, noises: Sequence
+        cls, z: Array, c: Array, y: Array, path: Callable, noises: Sequence, clock: Clock
     ) -> "Modes":
         """`noises` has σ times the scaled W, H, K and C̃: at each of `_LAGS`, or once."""
         c, r, stiff = c.astype(z.real.dtype), jnp.maximum(z.real, -1), _stiffness(z)
         at_end, mean = kept_noise(z)
-        (*noises, bend), change = _remembered(z, at_end, noises)
-        end = _dot(at_end, noises) + change
 
         # The stages overweight the start of a stiff mode. Their centre takes the excess
         # back from the next step's start, so that a slow state sees the right integral.
@@ -113,41 +124,53 @@ class Modes(NamedTuple):
         size = root(
             (phi(1, 2 * c * r) / 2 - variance) / ((1 - stiff) ** 2 + stiff**2 + overlap)
         )
-        centre = _dot(centre, noises)
-        spread, skew = size * ((1 - stiff) * bend + along * centre), jnp.sqrt(2 * c - 1)
-        return cls(z, c, y, end, (centre - spread / skew, centre + spread * skew))
+        sides = -size / jnp.sqrt(2 * c - 1), size * jnp.sqrt(2 * c - 1)
+        stages = [(1 + x * along, x * (1 - stiff)) for x in sides]
+        drifts = (
+            _Weights(jnp.exp(-c * z), c * phi(1, c * z)),
+            _Weights(jnp.exp(-z), phi(1, z)),
+            phi(2, z) / c,
+        )
+        # Or each path of a batch would work them out again.
+        at_end, centre, stages, drifts = clock.settled((at_end, centre, stages, drifts))
+
+        (*noises, bend), change = _remembered(z, at_end, noises)
+        first, last = (a * _dot(centre, noises) + b * bend for a, b in stages)
+        return cls(z, c, y, _dot(at_end, noises) + change, (first, last), *drifts)
 
     def first_stage(self) -> Array:
         return self.y + self.offsets[0]
 
     def second_stage(self, first: Array) -> Array:
-        z = self.c * self.z
-        return jnp.exp(-z) * self.y + self.c * phi(1, z) * first + self.offsets[1]
+        return self.to_stage(self.y, first) + self.offsets[1]
 
     def bend(self, first: Array, second: Array) -> Array:
-        return phi(2, self.z) / self.c * (second - first)
+        return self.of_bend * (second - first)
 
     def drifted(self, first: Array) -> Array:
-        return jnp.exp(-self.z) * self.y + phi(1, self.z) * first
+        return self.to_end(self.y, first)
 
     def damped(self, term: Array) -> Array:
         return jnp.exp(-self.z / 2) * term
 
     def last(self, first: Array, bend: Array) -> Array:
-        return jnp.exp(-self.z) * self.y + phi(1, self.z) * first + bend + self.end
+        return self.drifted(first) + bend + self.end
+
+
+def exponents(equation: Equation, duration: Scalar) -> list[Array]:
+    """z = -rate × duration, for each array of the state."""
+    zs = [jnp.zeros((), x.real.dtype) for x in jax.tree.leaves(equation.y)]
+    h = jnp.asarray(equation.direction * duration)
+    for part in linear_parts(equation):
+        rates = jax.tree.leaves(part.field.rates_for(equation.y))
+        zs = [z - a * h.astype(z.real.dtype) for z, a in zip(zs, rates, strict=True)]
+    return zs
 
 
 def modes_of(
     equation: Equation, increments: Increments, clock: Clock, y: Tree
 ) -> list[Modes]:
-    ys = jax.tree.leaves(y)
-    zs = [jnp.zeros((), x.real.dtype) for x in ys]
-    for part in linear_parts(equation):
-        rates = jax.tree.leaves(part.field.rates_for(y))
-        h = jnp.asarray(equation.direction * clock.h)
-        zs = [
-            z - rate * h.astype(z.real.dtype) for z, rate in zip(zs, rates, strict=True)
-        ]
+    ys, zs = jax.tree.leaves(y), exponents(equation, clock.h)
     # Ralston's stages are the more accurate, but only Heun's can both be typical states
     # of a stiff mode.
     c = (2 + jnp.max(jnp.stack([jnp.max(_stiffness(z), initial=0) for z in zs]))) / 3
@@ -184,5 +207,6 @@ def modes_of(
 
     by_leaf = zip(*map(products, _LAGS if varying else _LAGS[-1:]), strict=True)
     return [
-        Modes.of(z, c, x, path, own) for z, x, own in zip(zs, ys, by_leaf, strict=True)
+        Modes.of(z, c, x, path, own, clock)
+        for z, x, own in zip(zs, ys, by_leaf, strict=True)
     ]
