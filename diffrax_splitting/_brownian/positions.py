@@ -47,6 +47,12 @@ def _extent(row: Row, t: Array) -> Array:
     return jnp.maximum(abs(row.t0), abs(_last_time(row, t)))
 
 
+def count_up_to(edges: Array, x: Time) -> Array:
+    """How many of the sorted `edges` are at most `x`, with no loop to run."""
+    method = "compare_all" if len(edges) <= 16 else "scan_unrolled"
+    return jnp.searchsorted(edges, x, "right", method=method)
+
+
 def power_of_two_below(x: Array) -> Array:
     info = jnp.finfo(x.dtype)
     bits = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}"))

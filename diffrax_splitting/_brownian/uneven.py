@@ -15,7 +15,7 @@ from .._types import Flag, Scalar, Tree
 from . import coordinates, given
 from .base import AbstractLevyPath, LevyArea, time_precision, without_derivative
 from .increments import SCALES, Span, embed, sign
-from .positions import Row, is_within, locate
+from .positions import Row, count_up_to, is_within, locate
 from .primitive import ask
 from .query import Query, Request
 
@@ -67,7 +67,7 @@ class UnevenGrid(AbstractLevyPath):
 
     def _gap(self, edges: Array, x: Array) -> tuple[Array, Row]:
         """The first cell of the gap that holds `x` among `edges`, and its cells."""
-        i = jnp.clip(jnp.searchsorted(edges, x, "right") - 1, 0, len(edges) - 2)
+        i = jnp.clip(count_up_to(edges, x) - 1, 0, len(edges) - 2)
         times = lax.stop_gradient(self.times)
         count = jnp.maximum(self.first[i + 1] - self.first[i], 1).astype(times.dtype)
         width = (times[i + 1] - times[i]) / count

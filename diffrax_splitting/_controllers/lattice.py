@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._brownian.positions import power_of_two_below
+from .._brownian.positions import count_up_to, power_of_two_below
 from .._checks import require
 from .._types import Flag, Scalar
 
@@ -48,7 +48,7 @@ class Lattice(NamedTuple):
 
     def in_gap(self, stops: Array, t: Scalar) -> "Lattice":
         """The lattice over the gap between `stops` that follows `t`."""
-        i = jnp.clip(jnp.searchsorted(stops, t, "right"), 1, len(stops) - 1)
+        i = jnp.clip(count_up_to(stops, t), 1, len(stops) - 1)
         return Lattice(stops[i - 1], stops[i], self.size)
 
     def share(self, length: Scalar) -> Array:
