@@ -22,8 +22,6 @@ from .rules import BoundaryRule, Rule
 
 # Double only if the doubled step is expected to use less of the tolerance than this.
 _SAFETY = 0.7
-# A tolerance for the whole solve rejects only a step that misses its share by this much.
-_CLEAR_MISS = 4.0
 # What a `boundary_rule` alone is held to, and its longest step if there is no estimate.
 _BOUNDARY_TOLERANCE, _BOUNDARY_SIZE = 1e-3, 1 / 64
 _HINT = " For a fixed step, pass it to `diffeqsolve` as `dt0`."
@@ -69,10 +67,11 @@ def _per_solve(state: State, order: Scalar, error: Array, is_finite: Array) -> V
     length = jnp.where(length > 0, length, before)
     share = (covered + length) / (count + 1) / span
     error = jnp.nan_to_num(error.astype(size.dtype), nan=jnp.inf) / jnp.sqrt(share)
-    passes = error < _CLEAR_MISS
+    # Only a step that should have been halved is rejected, but the first has no mean.
+    passes = error < jnp.where(count > 0, 2.0**order, 1)
     # An estimate is never carried to a far longer step: it may be only rounding.
     remembered *= jnp.minimum(length / before, 4) ** order
-    mean = jnp.hypot(jnp.minimum(error, 16 * _CLEAR_MISS), remembered) / 2**0.5
+    mean = jnp.hypot(jnp.minimum(error, 4.0 ** (order + 1)), remembered) / 2**0.5
     growth = jnp.clip(jnp.maximum(mean, 1e-9) ** (-1 / order), 1 / 4, 4)
     growth = jnp.where(passes, 1.2 * growth, jnp.minimum(growth, 1 / 2))
     memory = _Memory(span, covered + passes * length, count + passes, length, mean)
