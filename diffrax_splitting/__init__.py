@@ -35,6 +35,7 @@ from ._solve.choice import choose_solver
 from ._solve.front import solve
 from ._solvers import citation as _citation
 from ._solvers.on_levy_path import OnLevyPath
+from ._solvers.substeps import Substeps
 from ._terms.brackets import noise_commutes
 from ._terms.fields import with_flow
 from ._terms.ito import to_stratonovich
@@ -73,6 +74,7 @@ __all__ = [
     "Strang",
     "StrangLogODE",
     "StrangNinomiya",
+    "Substeps",
     "boundary_rule",
     "choose_solver",
     "convergence_study",

@@ -1,8 +1,9 @@
 """Nodes of a path by their numbers: no search, no check and no descent."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ from jaxtyping import Array
 from .._types import Scalar
 from . import coordinates
 from .base import AbstractLevyPath
-from .descent import CELL_DRAWS, HALVING_DRAWS, Source
+from .descent import CELL_DRAWS, HALVING_DRAWS, Interval, Source
 from .increments import (
     LevyAreaWithSwing,
     Span,
@@ -67,15 +68,17 @@ def cell(path: AbstractLevyPath, index: Array, h: Array, num_values: int = 3) ->
     return Node(size, index, h, free(jnp.sqrt(h).astype(normals[0].dtype), normals))
 
 
-def _half(path: AbstractLevyPath, node: Node, which: Array) -> Node:
+def _half(span: Span, root_h: Array, normals: list[Array], which: Array) -> Span:
     """The first half for 0, and the second for 1."""
-    normals = _normals(path, node.size, node.index, HALVING_DRAWS)
-    root_h, side = (
-        x.astype(node.span.W.dtype) for x in (jnp.sqrt(node.h), 1 - 2 * which)
-    )
-    mean = expect(node.span, -side / 2, 1 / 2)
-    span = Span(*map(jnp.add, mean, surprise_of_half(root_h, normals, side)))
-    return Node(node.size / 2, 2 * node.index + which, node.h / 2, span)
+    root_h, side = (x.astype(span.W.dtype) for x in (root_h, 1 - 2 * which))
+    mean = expect(span, -side / 2, 1 / 2)
+    return Span(*map(jnp.add, mean, surprise_of_half(root_h, normals, side)))
+
+
+def is_node(path: AbstractLevyPath, low: Scalar, high: Scalar) -> Array:
+    (start, _), (end, _) = map(path._position, lax.stop_gradient((low, high)))
+    is_within = (path.t0 <= low) & (high <= path.t1)
+    return (Interval(start, end, None).is_node() & is_within) | (high == low)
 
 
 def between(path: AbstractLevyPath, low: Scalar, high: Scalar) -> Node:
@@ -84,18 +87,47 @@ def between(path: AbstractLevyPath, low: Scalar, high: Scalar) -> Node:
     middle, width = path._position(low + (high - low) / 2)
     size = power_of_two_below(1.5 * jnp.where(high > low, (high - low) / width, 1))
 
-    def descend(node: Node) -> Node:
-        return _half(path, node, jnp.floor(2 * middle / node.size) - 2 * node.index)
+    # The scale is the same throughout a batch, which spares each path its roots.
+    def descend(carry: tuple[Array, Span]) -> tuple[Array, Span]:
+        scale, span = carry
+        index = jnp.floor(middle * scale)
+        normals = _normals(path, 1 / scale, index, HALVING_DRAWS)
+        which = jnp.floor(2 * middle * scale) - 2 * index
+        half = _half(span, lax.rsqrt(scale), normals, which)
+        return 2 * scale, jax.tree.map(
+            lambda a, b: jnp.where(scale * size < 1, a, b), half, span
+        )
 
-    top = cell(path, jnp.floor(middle), jnp.where(high > low, width, 0))
-    return lax.while_loop(lambda node: node.size > size, descend, top)
+    one = jnp.ones((), size.dtype)
+    _, span = lax.while_loop(
+        lambda carry: eqxi.unvmap_any(carry[0] * size < 1),
+        descend,
+        (one, cell(path, jnp.floor(middle), one).span),
+    )
+    width = jnp.where(high > low, width, 0)
+    span = Span(*(jnp.sqrt(width).astype(x.dtype) * x for x in span))
+    return Node(size, jnp.floor(middle / size), size * width, span)
 
 
-def halved(path: AbstractLevyPath, nodes: Node) -> Node:
-    """The halves of the nodes on a first axis, in order."""
-    both = jax.vmap(lambda node, which: _half(path, node, which), (None, 0))
-    halves = jax.vmap(both, (0, None))(nodes, jnp.arange(2, dtype=nodes.index.dtype))
-    return jax.tree.map(lambda x: x.reshape(2 * len(x), *x.shape[2:]), halves)
+def levels(path: AbstractLevyPath, node: Node, count: int) -> dict[int, Node]:
+    """A node in 1, 2, 4 and up to `count` equal parts, in order on a first axis."""
+
+    def parts(n: int, span: Any = None) -> Node:
+        places, ones = (make(n, dtype=node.h.dtype) for make in (jnp.arange, jnp.ones))
+        return Node(
+            node.size / n * ones, node.index * n + places, node.h / n * ones, span
+        )
+
+    counts = [2**k for k in range(count.bit_length() - 1)]
+    halved = jax.tree.map(lambda *xs: jnp.concatenate(xs), *map(parts, counts))
+    normals = jax.vmap(lambda x: _normals(path, x.size, x.index, HALVING_DRAWS))(halved)
+    both = jax.vmap(jax.vmap(_half, (None, None, None, 0)), (0, None, 0, None))
+    found = {1: parts(1, Span(*(x[None] for x in node.span)))}
+    for n in counts:
+        own = [x[n - 1 : 2 * n - 1] for x in normals]
+        halves = both(found[n].span, jnp.sqrt(node.h / n), own, jnp.arange(2))
+        found[2 * n] = parts(2 * n, Span(*(x.reshape(2 * n, -1) for x in halves)))
+    return found
 
 
 def increment(path: AbstractLevyPath, node: Node, with_swing: bool) -> LevyAreaWithSwing:

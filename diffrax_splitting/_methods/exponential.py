@@ -5,13 +5,14 @@ from typing import ClassVar
 
 import diffrax as dfx
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .._solvers.base import AbstractSplitting, Orders, backsolve_error
 from .._stepping.differences import ito_terms
 from .._stepping.engine import Clock, Step, switches
-from .._stepping.modes import Modes, linear_parts, modes_of
+from .._stepping.modes import Modes, exponents, linear_parts, modes_of
 from .._stepping.ode import add, magnitude
 from .._terms.equation import Controls, Equation, Increments
 from .._terms.ito import ItoCorrection
@@ -49,8 +50,9 @@ class ExponentialSplitting(
         if equation.is_adjoint:
             raise backsolve_error(self)
 
-    def _trusts_own_estimate(self, equation: Equation) -> bool:
-        return True
+    def _kept(self, equation: Equation, duration: Scalar) -> Tree:
+        shares = (jnp.exp(-jnp.maximum(z.real, 0)) for z in exponents(equation, duration))
+        return jax.tree.structure(equation.y).unflatten(shares)
 
     def _step(
         self,

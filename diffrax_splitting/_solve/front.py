@@ -1,6 +1,5 @@
 """`solve`: assembles a path, terms, a solver, steps and a loop."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax as dfx
@@ -15,20 +14,21 @@ from .. import _checks as checks
 from .._adjoint import ScanAdjoint
 from .._brownian.motion import uneven_grid
 from .._brownian.times import Steps, Times
+from .._brownian.uneven import UnevenGrid
 from .._controllers.dyadic import DyadicController
 from .._controllers.listed import ListedSteps
 from .._methods.ito_runge_kutta import ItoRungeKutta
 from .._models.base import AbstractModel
 from .._models.sde import SDE
 from .._solvers.base import is_ours
-from .._solvers.substeps import Substeps
+from .._solvers.substeps import Substeps, SubstepsOnNodes
 from .._solvers.wrappers import Converting
 from .._terms.brackets import equation_at
 from .._terms.equation import Equation
 from .._terms.fields import StratonovichDiffusion
 from .._terms.ito import count_converted, to_stratonovich
 from .._types import Args, Count, Scalar, Tree
-from . import lean, stepping
+from . import adaptive, lean, stepping
 from .choice import default_solver
 from .stepping import Stepping
 
@@ -110,79 +110,82 @@ def _fitted(
     return solver, terms, y0
 
 
+_Outcome = tuple[Tree, dfx.RESULTS, Any, Any]  # and the steps accepted and rejected
+
+
 def _diffeqsolve(
-    solver: Any,
-    terms: Any,
-    y0: Tree,
-    args: Args,
-    ts: Array,
-    plan: Stepping,
-    **options: Any,
+    parts: "_Parts", plan: Stepping, dt0: Any, controller: Any, max_steps: int
 ) -> dfx.Solution:
+    ts = jnp.asarray(plan.steps.times.ts)
     return dfx.diffeqsolve(
-        *(terms, solver, ts[0], ts[-1], options.pop("dt0", None), y0, args),
+        *(parts.terms, parts.solver, ts[0], ts[-1], dt0, parts.y0, parts.args),
         saveat=dfx.SaveAt(ts=ts),
+        stepsize_controller=controller,
         adjoint=ScanAdjoint(plan.loop.checkpoint_every),
+        max_steps=max_steps,
         progress_meter=plan.loop.meter or dfx.NoProgressMeter(),
         throw=False,
-        **options,
     )
+
+
+class _Parts(NamedTuple):
+    solver: Any
+    terms: Any
+    y0: Tree
+    args: Args
+    own: UnevenGrid | None  # the path, if `solve` made it
+
+
+def _fixed(parts: _Parts, plan: Stepping, refinement: int) -> _Outcome:
+    (times, first, direction, _), bound = plan.steps, plan.loop.bound
+    if is_ours(parts.solver):
+        ys, result = lean.run(*parts[:4], plan.steps, parts.own, plan.loop, refinement)
+        result = dfx.RESULTS.where(
+            first[-1] > bound, dfx.RESULTS.max_steps_reached, result
+        )
+        return ys, result, first[-1], 0
+    controller = ListedSteps(Steps(times, refinement * first, direction))
+    solution = _diffeqsolve(parts, plan, None, controller, refinement * bound)
+    return solution.ys, solution.result, first[-1], 0
+
+
+def _adaptive(parts: _Parts, plan: Stepping, refinement: int) -> _Outcome:
+    solver, ts = parts.solver, jnp.asarray(plan.steps.times.ts)
+    dt0 = jax.lax.stop_gradient(ts[-1] - ts[0]) / 4
+    # A tolerance that takes about `refinement` times the steps.
+    shrink = refinement ** (solver.strong_order(parts.terms) or 1)
+    controller = DyadicController(
+        *(x / shrink for x in plan.tolerances), per="solve", ts=ts
+    )
+    if is_ours(solver):
+        each = 8 if len(ts) < 20 else 4 if len(ts) < 100 else 2
+        solver = (Substeps if parts.own is None else SubstepsOnNodes)(solver, each, ts=ts)
+        ys, result, *counts = adaptive.run(
+            solver, *parts[1:4], plan.steps, dt0, controller, plan.loop
+        )
+    else:
+        each = 1 if isinstance(solver, dfx.AbstractAdaptiveSolver) else 2
+        parts = parts if each == 1 else parts._replace(solver=dfx.HalfSolver(solver))
+        solution = _diffeqsolve(parts, plan, dt0, controller, plan.loop.bound)
+        ys, result = solution.ys, solution.result
+        counts = [solution.stats[f"num_{x}_steps"] for x in ("accepted", "rejected")]
+    return ys, result, each * counts[0], each * counts[1]
 
 
 def _solve_one(
     problem: _Problem, source: Any, plan: Stepping, estimate_error: bool
 ) -> tuple[Tree, dfx.RESULTS, dict[str, Any]]:
-    steps, own = plan.steps, None
-    times, ts, direction = steps.times, jnp.asarray(steps.times.ts), steps.direction
+    (times, first, direction, _), own = plan.steps, None
+    t0 = jnp.asarray(times.ts)[0]
     if not isinstance(source, dfx.AbstractBrownianPath):
-        source = own = uneven_grid(times, steps.first, problem.noise_shape(ts[0]), source)
-    equation = equation_at(problem.terms(source), ts[0], problem.y0, problem.args)
+        source = own = uneven_grid(times, first, problem.noise_shape(t0), source)
+    equation = equation_at(problem.terms(source), t0, problem.y0, problem.args)
     solver, terms, y0 = _fitted(problem, equation, direction < 0)
-    common = (terms, y0, problem.args)
-
-    def fixed(parts: int, plan: Stepping) -> tuple[Tree, dfx.RESULTS, Array, Any]:
-        total = steps.first[-1]
-        if is_ours(solver):
-            ys, result = lean.run(solver, *common, steps, own, plan.loop, parts)
-            is_cut = total > plan.loop.bound
-            return (
-                ys,
-                dfx.RESULTS.where(is_cut, dfx.RESULTS.max_steps_reached, result),
-                total,
-                0,
-            )
-        controller = ListedSteps(Steps(times, parts * steps.first, direction))
-        options = {
-            "stepsize_controller": controller,
-            "max_steps": parts * plan.loop.bound,
-        }
-        solution = _diffeqsolve(solver, *common, ts, plan, **options)
-        return solution.ys, solution.result, total, 0
-
-    def adaptive(parts: int, plan: Stepping) -> tuple[Tree, dfx.RESULTS, Array, Any]:
-        each = 8 if len(ts) < 20 else 4 if len(ts) < 100 else 2
-        if is_ours(solver):
-            wrapped = Substeps(solver, each, on_nodes=own is not None)
-        else:
-            is_adaptive = isinstance(solver, dfx.AbstractAdaptiveSolver)
-            wrapped, each = (solver, 1) if is_adaptive else (dfx.HalfSolver(solver), 2)
-        # A tolerance that takes about `parts` times the steps.
-        rtol, atol = (
-            x / parts ** (solver.strong_order(terms) or 1) for x in plan.tolerances
-        )
-        solution = _diffeqsolve(
-            *(wrapped, *common, ts, plan),
-            dt0=jax.lax.stop_gradient(ts[-1] - ts[0]) / 4,
-            stepsize_controller=DyadicController(rtol, atol, per="solve", ts=ts),
-            max_steps=plan.loop.bound,
-        )
-        counts = (
-            each * solution.stats[f"num_{x}_steps"] for x in ("accepted", "rejected")
-        )
-        return solution.ys, solution.result, *counts  # pyright: ignore[reportReturnType]
-
-    run: Callable = adaptive if plan.tolerances else fixed
-    ys, result, accepted, rejected = run(1, plan)
+    parts, run = (
+        _Parts(solver, terms, y0, problem.args, own),
+        _adaptive if plan.tolerances else _fixed,
+    )
+    ys, result, accepted, rejected = run(parts, plan, 1)
     is_finite = jnp.stack([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(ys)]).all()
     is_lost = dfx.is_successful(result) & ~is_finite
     stats = {
@@ -194,7 +197,7 @@ def _solve_one(
         "num_rejected_steps": jnp.asarray(rejected, accepted.dtype),
     }
     if estimate_error:
-        finer, *_ = run(2, plan._replace(loop=plan.loop._replace(meter=None)))
+        finer, *_ = run(parts, plan._replace(loop=plan.loop._replace(meter=None)), 2)
         stats["error"] = jax.tree.map(
             lambda a, b: _ERROR_PER_CHANGE * abs(a - b), ys, finer
         )

@@ -54,6 +54,12 @@ class Loop(NamedTuple):
         return -(-self.bound // count)
 
 
+def unreached(y0: Tree, is_start: Array) -> Tree:
+    """Room for the states. As in Diffrax, a time that is never reached stays infinite."""
+    each = jax.vmap(jnp.where, (0, None, None))
+    return jax.tree.map(lambda x: each(is_start, x, jnp.inf), y0)
+
+
 def _noise(
     equation: Equation, reads: Any, own: UnevenGrid | None, step: Step, parts: int
 ) -> list:
@@ -72,7 +78,7 @@ def _noise(
         count = 3 if parts > 1 or reads & {"K", "n"} else 1 + ("H" in reads)
         found = [nodes.cell(path, step.cell, step.length, count)]
         if parts > 1:
-            halves = nodes.halved(path, jax.tree.map(lambda x: x[None], found[0]))
+            halves = nodes.levels(path, found[0], 2)[2]
             first = jnp.where(equation.direction > 0, 0, 1)
             found = [
                 jax.tree.map(lambda x, i=i: x[i], halves) for i in (first, 1 - first)
@@ -144,11 +150,7 @@ def run(
         solver._init(equation),
         jax.tree.map(jnp.asarray, dfx.RESULTS.successful),
     )
-    # As in Diffrax, a time that is never reached stays infinite.
-    is_start = jnp.arange(len(steps.first)) == 0
-    ys = jax.tree.map(
-        lambda x: jax.vmap(jnp.where, (0, None, None))(is_start, x, jnp.inf), y0
-    )
+    ys = unreached(y0, jnp.arange(len(steps.first)) == 0)
     state = (jnp.zeros((), jnp.int32), carry, ys, loop.meter and loop.meter.init())
     _, (*_, result), ys, shown = _repeat(add_block, state, total, blocks, loop)
     if loop.meter is not None:

@@ -124,6 +124,11 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
         """Whether to choose steps by the estimate, where halving them would mislead."""
         return False
 
+    def _kept(self, equation: Equation, duration: Scalar) -> Tree:
+        """The share of an error that each mode keeps after a time, if the solver may
+        leave such modes unresolved."""
+        return None
+
     def _within(self, start: Start, clock: Clock, t: Scalar) -> Tree:
         """The solution at a time inside a step."""
         _, terms, y, args, state, made_jump = start

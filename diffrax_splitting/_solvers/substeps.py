@@ -1,46 +1,59 @@
 """Several steps for each decision of a controller."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax as dfx
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .. import _checks as checks
 from .._brownian import nodes
 from .._brownian.base import AbstractLevyPath
+from .._brownian.positions import count_up_to
+from .._brownian.times import Times
+from .._stepping.damping import lasting
 from .._stepping.engine import Clock, Step, first_failure
 from .._stepping.ode import subtract
 from .._terms.controls import direct_path
-from .._terms.equation import Equation, Increments
+from .._terms.equation import Equation, Part
 from .._terms.noise import walked
-from .._types import Args, Flag, Scalar, Tree
-from .base import AbstractSplitting
+from .._types import Args, Count, Flag, Scalar, Tree
+from .base import AbstractSplitting, is_ours
 from .wrappers import AbstractInheriting
 
 
-def _joined(*trees: Tree) -> Tree:
-    return jax.tree.map(lambda *xs: jnp.concatenate(xs), *trees)
+def _norm(errors: Array) -> Array:
+    return jnp.sqrt(jnp.sum(abs(errors) ** 2, 0)).astype(errors.dtype)
 
 
-class Substeps(AbstractInheriting, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveSolver):
-    """`count` equal steps of `solver`, whose error is half their distance from half as
-    many.
-
-    One descent of the tree then serves them all, and the estimate, being of their real
-    error, is far less noisy than one step's. `count` is a power of two. `on_nodes`
-    promises that each step is a node of the paths.
-    """
-
+class AbstractSubsteps(
+    AbstractInheriting, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveSolver
+):
     solver: AbstractSplitting
     count: int = eqx.field(static=True)
-    on_nodes: bool = eqx.field(static=True)
+    ts: Array | None
+    _is_on_nodes: eqx.AbstractClassVar[bool]
+    _takes_tables: ClassVar[bool] = False  # One would be too coarse for so many steps.
+
+    def __init__(self, solver: Any, count: Count = 8, *, ts: Any = None):
+        if not is_ours(solver):
+            raise TypeError(
+                "`solver` must be one of this package's, such as `ShiftedODE()`; got "
+                f"{solver!r}. Wrap one of Diffrax's in `diffrax.HalfSolver`."
+            )
+        self.solver, self.interpolation = solver, solver.interpolation
+        self.count = checks.count("count", count, 2)
+        if self.count.bit_count() != 1:
+            raise ValueError(f"`count` must be a power of two, such as 8; got {count}.")
+        self.ts = None if ts is None else jnp.asarray(Times.of(ts).ts)
 
     def error_order(self, terms: dfx.AbstractTerm) -> float:
-        return self.orders.strong + 0.5
+        return self.strong_order(terms) + 0.5
 
     def _equation(
         self, terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args
@@ -48,31 +61,48 @@ class Substeps(AbstractInheriting, dfx.AbstractWrappedSolver, dfx.AbstractAdapti
         return self.solver._equation(terms, t, y, args)
 
     def _noise(
-        self, equation: Equation, whole: Clock, counts: list[int], ends: list
-    ) -> Increments:
-        reads = self._checked_reads(equation)
+        self, equation: Equation, part: Part, whole: Clock, counts: list[int], ends: list
+    ) -> Any:
+        """The increments of the step in each of `counts` parts, on a first axis."""
+        reads, path = self._checked_reads(equation), direct_path(part.term)
+        interval = equation.interval(whole.t0, whole.t1)
 
-        def of_part(part: Any) -> Any:
-            path = direct_path(part.term)
-            if not (
-                self.on_nodes
-                and isinstance(path, AbstractLevyPath)
-                and path.given is None
-            ):
-                return jax.vmap(lambda s, t: equation.increment(part, s, t, reads))(*ends)
-            root = nodes.between(path, *equation.interval(whole.t0, whole.t1))
-            levels = {1: jax.tree.map(lambda x: x[None], root)}
-            while (count := max(levels)) < self.count:
-                levels[2 * count] = nodes.halved(path, levels[count])
+        def by_queries() -> Any:
+            return jax.vmap(lambda s, t: equation.increment(part, s, t, reads))(*ends)
 
-            def in_order(x: Array) -> Array:
-                return jnp.where(equation.direction > 0, x, x[::-1])
+        if not isinstance(path, AbstractLevyPath) or path.given is not None:
+            return by_queries()
 
-            ordered = _joined(*(jax.tree.map(in_order, levels[n]) for n in counts))
+        def in_order(*levels: Array) -> Array:
+            forwards = equation.direction > 0
+            return jnp.concatenate([jnp.where(forwards, x, x[::-1]) for x in levels])
+
+        def by_halving() -> Any:
+            levels = nodes.levels(path, nodes.between(path, *interval), self.count)
+            ordered = jax.tree.map(in_order, *(levels[n] for n in counts))
             found = jax.vmap(lambda x: nodes.increment(path, x, "n" in reads))(ordered)
             return walked(found, equation.direction)
 
-        return {part: of_part(part) for part in equation.noises}
+        if self._is_on_nodes:
+            return by_halving()
+        is_node = eqxi.unvmap_all(nodes.is_node(path, *interval))
+        return lax.cond(is_node, by_halving, by_queries)
+
+    def _error(self, equation: Equation, whole: Clock, coarse: Tree, fine: Tree) -> Tree:
+        """From the states at the ends of the coarse steps. Their last difference alone
+        could be small by luck."""
+        gaps = subtract(fine, coarse)
+        error = jax.tree.map(lambda x: _norm(x) / (self.count + 2) ** 0.5, gaps)
+        if self.ts is None:
+            return error
+        ends = [jax.tree.map(lambda x: x[-1], y) for y in (fine, coarse)]
+        drift = equation.drift_controls(1.0)
+        change = subtract(*(equation.slope(whole.t1, y, drift) for y in ends))
+        ts = equation.direction * self.ts
+        ts = jnp.where(ts[0] <= ts[-1], ts, ts[::-1])
+        wait = ts[jnp.minimum(count_up_to(ts, whole.t0), len(ts) - 1)] - whole.t1
+        kept = self._kept(equation, jnp.clip(wait, 0, whole.h))
+        return lasting(error, subtract(*ends), change, whole.h, ts[-1] - ts[0], kept)
 
     @eqx.filter_jit
     @jax.numpy_dtype_promotion("standard")
@@ -87,13 +117,14 @@ class Substeps(AbstractInheriting, dfx.AbstractWrappedSolver, dfx.AbstractAdapti
         made_jump: Flag,
     ) -> Step:
         equation, whole = self._equation(terms, t0, y0, args), Clock(t0, t1)
-        is_trusted = self._trusts_own_estimate(equation)
-        counts = [self.count] if is_trusted else [self.count // 2, self.count]
+        is_trusted, half = self._trusts_own_estimate(equation), self.count // 2
+        # One loop takes the coarse steps and then the fine ones, to compile one step.
+        counts = [self.count] if is_trusted else [half, self.count]
         shares = np.concatenate([np.arange(n) / n for n in counts])
         starts = jnp.asarray(shares, jnp.result_type(t0))
         lengths = jnp.asarray(np.repeat(1 / np.array(counts), counts), starts.dtype)
         ends = [jax.vmap(whole.at)(x) for x in (starts, starts + lengths)]
-        noises = list(self._noise(equation, whole, counts, ends).values())
+        noises = [self._noise(equation, x, whole, counts, ends) for x in equation.noises]
 
         def substep(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
             is_first, times, noises = inputs
@@ -102,21 +133,51 @@ class Substeps(AbstractInheriting, dfx.AbstractWrappedSolver, dfx.AbstractAdapti
                 lambda a, b: jnp.where(is_first, a, b), (y0, state), carry
             )
             increments = dict(zip(equation.noises, noises, strict=True))
-            step = self.solver._take(equation, increments, clock, y, own, False)
-            return (step.y, step.state), (
-                step.error if is_trusted else step.y,
-                step.result,
-            )
+            is_stale = made_jump is not False and made_jump & is_first
+            step = self.solver._take(equation, increments, clock, y, own, is_stale)
+            kept = step.error if is_trusted else step.y
+            return (step.y, step.state), (kept, step.result)
 
         (y1, state), (kept, results) = lax.scan(
             substep, (y0, state), (shares == 0, (*ends, lengths * whole.h), noises)
         )
         if is_trusted:
-            error = jax.tree.map(
-                lambda x: jnp.sqrt(jnp.sum(abs(x) ** 2, 0)).astype(x.dtype), kept
-            )
+            error = jax.tree.map(_norm, kept)
         else:
-            coarse = jax.tree.map(lambda x: x[counts[0] - 1], kept)
-            error = jax.tree.map(lambda x: x / 2, subtract(y1, coarse))
+            coarse = jax.tree.map(lambda x: x[:half], kept)
+            fine = jax.tree.map(lambda x: x[half + 1 :: 2], kept)
+            error = self._error(equation, whole, coarse, fine)
         each = [jax.tree.map(lambda x, i=i: x[i], results) for i in range(len(shares))]
-        return Step(y1, error, state, first_failure(each))
+        return Step(y1, lax.stop_gradient(error), state, first_failure(each))
+
+
+class Substeps(AbstractSubsteps):
+    """Takes several steps for each decision of a controller, as `solve` does.
+
+    Its error estimate is their distance from half as many. That is of their real error,
+    and far less noisy than one step's. Under `DyadicController` one descent of the tree
+    serves them all, which makes adaptive steps several times cheaper.
+
+    Args:
+        solver: Any solver of this package.
+        count: The steps for each decision: a power of two.
+        ts: For `per="solve"`, the times that are saved, with the start and the end.
+            Errors that the drift damps then count for less.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: y - y**3, lambda t, y, args: 0.5)
+        terms = sde.terms(dsp.LevyTree(0, 1, None, (), key))
+        solver = dsp.Substeps(dsp.ShiftedODE(), ts=[0, 1])
+        controller = dsp.DyadicController(1e-3, 1e-3, per="solve")
+        dfx.diffeqsolve(terms, solver, 0, 1, None, 1.0, stepsize_controller=controller)
+        ```
+    """
+
+    _is_on_nodes: ClassVar[bool] = False
+
+
+class SubstepsOnNodes(AbstractSubsteps):
+    """For steps that are sure to be nodes, so that no other query is compiled."""
+
+    _is_on_nodes: ClassVar[bool] = True

@@ -91,6 +91,9 @@ class AbstractInheriting(AbstractSplitting):
     def _trusts_own_estimate(self, equation: Equation) -> bool:
         return self.solver._trusts_own_estimate(equation)
 
+    def _kept(self, equation: Equation, duration: Scalar) -> Tree:
+        return self.solver._kept(equation, duration)
+
     def _step(self, *arguments: Any) -> Step:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.solver._step(*arguments)
 

@@ -7,18 +7,13 @@ their noise joins the middle piece, in which the drift holds it.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from .._brownian.increments import LevyAreaWithSwing
 from .._pieces.outline import noise_of_pieces
 from .._terms.equation import Equation, Increments
 from .._types import Pieces, SplittingPath, Tree
 from .engine import Clock, Methods, Step, outcome, walk
-from .ode import magnitude
-
-
-def _square(tree: Tree) -> Array:
-    return jnp.stack([jnp.vdot(x, x).real for x in jax.tree.leaves(tree)]).sum()
+from .ode import dot, magnitude
 
 
 def faded_step(
@@ -33,8 +28,8 @@ def faded_step(
     middle = {part: noise_of_pieces(path, inc)[1] for part, inc in increments.items()}
     kick, drift = equation.slope(clock.t0, y0, middle), equation.drift_controls(clock.h)
     _, response = jax.jvp(lambda y: equation.slope(clock.t0, y, drift), (y0,), (kick,))
-    size = _square(kick)
-    stiffness = _square(response) / jnp.where(size > 0, size, 1)  # (λh)², along the noise
+    size = dot(kick, kick)
+    stiffness = dot(response, response) / jnp.where(size > 0, size, 1)  # (λh)²
     kept = 1 / (1 + stiffness)
 
     def faded(inc: LevyAreaWithSwing) -> Pieces:

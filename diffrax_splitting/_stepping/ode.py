@@ -1,5 +1,6 @@
 """One step of an ODE method across a piece, on which r runs from 0 to 1."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
+from jaxtyping import Array
 
 from .._types import Scalar, Tree
 
@@ -43,6 +45,11 @@ def add(y: Tree, scale: Scalar, dy: Tree) -> Tree:
 
 def subtract(y: Tree, other: Tree) -> Tree:
     return jax.tree.map(jnp.subtract, y, other)
+
+
+def dot(first: Tree, second: Tree) -> Array:
+    products = jax.tree.map(lambda a, b: jnp.sum(jnp.conj(a) * b).real, first, second)
+    return functools.reduce(jnp.add, jax.tree.leaves(products))
 
 
 def magnitude(error: Tree, *others: Tree) -> Tree:

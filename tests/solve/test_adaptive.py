@@ -6,7 +6,17 @@ import pytest
 
 import diffrax_splitting as dsp
 
-from ..helpers import KEY, assert_close, assert_mean, ito, keys, rms, root
+from ..helpers import (
+    KEY,
+    NONLINEAR,
+    assert_close,
+    assert_mean,
+    final,
+    ito,
+    keys,
+    rms,
+    root,
+)
 
 TS = np.array([0, 0.3, 0.3, 0.77, 1])
 SMOOTH = ito(lambda y: jnp.sin(y) - y / 2, lambda y: 1 + jnp.cos(y) / 2)
@@ -77,3 +87,85 @@ def test_the_controllers_steps_end_on_its_times():
     assert_close(shares, np.round(shares), 1e-8)
     with pytest.raises(ValueError, match="'step' or 'solve'"):
         dsp.DyadicController(0, 1, per="path")
+
+
+@pytest.mark.quick
+def test_a_queue_of_paths_gives_each_its_own_solve():
+    def solve(key):
+        solution = dsp.solve(dsp.CIR(1, 1, 1.5), 1.0, TS, key, rtol=0, atol=1e-3)
+        return solution.ys, solution.stats["num_steps"]
+
+    ys, counts = solve(keys(300))
+    assert int(counts.max()) > 3 * np.median(counts)
+    for i in (0, 299, counts.argmax()):
+        assert_close(solve(keys(300)[i]), (ys[i], counts[i]), 1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("t0, t1", [(0, 1), (1, 0), (0, 0.7)])
+def test_substeps_are_steps_of_their_solver_on_and_off_the_nodes(t0, t1, unoptimised):
+    terms = NONLINEAR(dsp.LevyTree(0, 1, None, (), KEY))
+    solvers = {2: dsp.Substeps(dsp.ShiftedODE("swing"), 4), 8: dsp.ShiftedODE("swing")}
+    ends = [final(terms, x, 1.0, (t1 - t0) / n, t0, t1) for n, x in solvers.items()]
+    assert_close(*ends, 1e-7)
+
+
+@pytest.mark.slow
+def test_the_values_are_those_of_diffeqsolve_with_substeps():
+    terms = SMOOTH.terms(dsp.LevyGrid.from_times(TS, (), KEY))
+    solver = dsp.Substeps(dsp.choose_solver(terms, 0.0, 1.0), ts=TS)
+    controller = dsp.DyadicController(1e-4, 1e-4, per="solve", ts=TS)
+    options = {"stepsize_controller": controller, "saveat": dfx.SaveAt(ts=TS)}
+    expected = dfx.diffeqsolve(terms, solver, 0, 1, 0.25, 1.0, **options)
+    solution = dsp.solve(SMOOTH, 1.0, TS, KEY, rtol=1e-4, atol=1e-4)
+    assert_close(solution.ys, expected.ys, 1e-10)
+    assert solution.stats["num_steps"] == 8 * expected.stats["num_steps"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_declared", [False, True])
+def test_errors_that_the_drift_damps_count_for_less(is_declared):
+    """The state forgets within 1/1000 of the span. Its exact value is a sum."""
+    drift = dsp.linear_drift(-1e3) if is_declared else lambda t, y, args: -1e3 * y
+    sde, ts = dsp.SDE(drift, lambda t, y, args: 1.0), 1 - np.arange(2049) / 2**17
+
+    def exact(key):
+        bm = dsp.LevyTree(0, 1, None, (), key)
+        inc = jax.vmap(lambda s, t: bm.evaluate(s, t, use_levy=True))(ts[1:], ts[:-1])
+        return jnp.exp(-1e3 * (1 - ts[1:] - 2**-18)) @ (inc.W - 1e3 / 2**17 * inc.H)
+
+    solution = dsp.solve(sde, 0.0, [0, 1], keys(40), rtol=0, atol=1e-3)
+    assert 1e-4 < rms(solution.ys[:, 1] - jax.vmap(exact)(keys(40))) < 1e-2
+    # A declared mode is resolved only just before it is saved.
+    assert not is_declared or solution.stats["num_steps"].mean() < 300
+
+
+def test_a_path_that_runs_out_of_steps_says_so_and_leaves_the_others():
+    def solve(tolerance):
+        return dsp.solve(SMOOTH, 1.0, TS, KEY, rtol=0, atol=tolerance, max_steps=12)
+
+    solution = jax.vmap(solve)(jnp.array([1e-1, 1e-8]))
+    assert (solution.result == dfx.RESULTS.successful).tolist() == [True, False]
+    assert (solution.result == dfx.RESULTS.max_steps_reached).tolist() == [False, True]
+    assert np.isfinite(solution.ys[:, -1]).tolist() == [True, False]
+
+
+def test_misuse_of_substeps():
+    with pytest.raises(TypeError, match="one of this package's.*HalfSolver"):
+        dsp.Substeps(dfx.Heun())
+    with pytest.raises(ValueError, match="power of two, such as 8; got 6"):
+        dsp.Substeps(dsp.Strang(), 6)
+
+
+@pytest.mark.slow
+def test_a_batchs_gradient_in_float32_and_a_progress_meter(float32):
+    def mean(rate, **options):
+        sde = dsp.SDE(dsp.linear_drift(rate), lambda t, y, args: y / 2, calculus="ito")
+        ys = dsp.solve(sde, 1.0, [0, 1], keys(200), rtol=1e-3, atol=0, **options).ys
+        return ys[:, 1].mean()
+
+    # Each path is exp(rate) times a factor of its noise.
+    value, gradient = jax.value_and_grad(mean)(0.3)
+    assert gradient.dtype == np.float32
+    assert_close(gradient, value, 1e-3)
+    assert_close(mean(0.3, progress_meter=dfx.TextProgressMeter()), value, 1e-4)
