@@ -3,18 +3,17 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from . import _checks as checks
 from ._brownian.motion import LevyGrid
-from ._controllers.listed import ListedSteps
+from ._controllers.listed import ListedSteps, Record, Replay
 from ._solvers.base import is_ours
 from ._solvers.wrappers import Unfenced
 from ._stepping.loops import bounded_loop, with_derivative_of, without_derivatives
@@ -40,17 +39,18 @@ def _cells(terms: Any) -> int | None:
     return None
 
 
-def _lengths(
+def _stages(
     bound: int | None, every: Count | None, cells: int | None
-) -> tuple[int, ...]:
-    """Of the nested scans. They change the time and the memory, and never a value."""
+) -> list[tuple[int, ...]]:
+    """The loops to run in turn, as the lengths of their nested scans. They change the
+    time and the memory, and never a value."""
+    if every is None and cells is not None and (bound is None or bound > 2 * cells):
+        # Any further steps sit behind one branch, which is cheap to pass by.
+        return [(cells,), (1, *_stages(bound, None, None)[0])]
     if bound is None:
-        return (*_ENDLESS[1:], int(every or cells or _ENDLESS[0]))
-    if every is None and bound > _MOST_STORED:
-        every = max(cells, bound // _ENDLESS[0]) if cells else math.isqrt(bound)
-    if every is None or every >= bound:
-        return (max(bound, 1),)
-    return -(-bound // int(every)), int(every)
+        return [(*_ENDLESS[1:], int(every or _ENDLESS[0]))]
+    every = int(every or (math.isqrt(bound) if bound > _MOST_STORED else bound))
+    return [(max(bound, 1),) if every >= bound else (-(-bound // every), every)]
 
 
 def _is_dear(operation: Any, /, *_: Any, **__: Any) -> bool:
@@ -59,18 +59,19 @@ def _is_dear(operation: Any, /, *_: Any, **__: Any) -> bool:
 
 
 def _scan(
-    lengths: tuple[int, ...],
+    stages: list[tuple[int, ...]],
     policy: Any,
     cond: Callable,
     body: Callable,
     state: Any,
-    **options: Any,
+    *,
+    max_steps: int | None,
+    buffers: Any,
 ) -> Any:
-    bound, buffers = options["max_steps"], options["buffers"]
-
     def goes_on(state: Any) -> Any:
-        return cond(state) & (True if bound is None else attempt(state).count < bound)
+        return cond(state) & (max_steps is None or attempt(state).count < max_steps)
 
+    @jax.jit  # Traced once for all stages.
     def step(state: Any) -> Any:
         # This leaves alone the members of a batch that have finished.
         return eqxi.while_loop(
@@ -78,7 +79,10 @@ def _scan(
         )
 
     state = jax.tree.map(jnp.asarray, state)
-    return bounded_loop(goes_on, step, state, lengths, policy)
+    for lengths in stages:
+        kept = policy if len(lengths) == 1 else None
+        state = bounded_loop(goes_on, step, state, lengths, kept)
+    return state
 
 
 def _saving_loop(*arguments: Any, checkpoints: int, **options: Any) -> Any:
@@ -98,45 +102,17 @@ def _prepared(solver: Any) -> Any:
     return with_bounded_stages(solver)
 
 
-class _Record(NamedTuple):
-    """The accepted steps of a solve, and the start of the one that would follow."""
-
-    starts: Array
-    ends: Array
-    jumps: Array
-
-
-class _Replay(dfx.AbstractStepSizeController):
-    """Takes the first `count` steps of a record, and accepts them all."""
-
-    record: _Record
-    count: Array
-
-    def wrap(self, direction: Any) -> "_Replay":
-        return self
-
-    def init(self, *_: Any) -> tuple[Array, Array]:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return self.record.ends[0], jnp.zeros_like(self.count)
-
-    def adapt_step_size(self, *arguments: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        i = arguments[-1] + 1
-        result = dfx.RESULTS.where(
-            i < self.count, dfx.RESULTS.successful, dfx.RESULTS.max_steps_reached
-        )
-        return True, *(x[i] for x in self.record), i, result
-
-
-def _recorded(adjoint: dfx.AbstractAdjoint, **arguments: Any) -> tuple[Any, _Record]:
+def _recorded(adjoint: dfx.AbstractAdjoint, **arguments: Any) -> tuple[Any, Record]:
     """The solve on a plain loop, and its accepted steps."""
     records = []
 
     def loop(
         cond: Callable, body: Callable, state: Any, *, max_steps: int, buffers: Any
     ) -> Any:
-        def noted(state: Any, record: _Record) -> tuple[Any, _Record]:
+        def noted(state: Any, record: Record) -> tuple[Any, Record]:
             # A step that is tried again is written over.
             now = attempt(state)
-            return state, _Record(
+            return state, Record(
                 *(x.at[now.accepted].set(y) for x, y in zip(record, now, strict=False))
             )
 
@@ -144,7 +120,7 @@ def _recorded(adjoint: dfx.AbstractAdjoint, **arguments: Any) -> tuple[Any, _Rec
         state, record = _plain_loop(
             lambda x: cond(x[0]),
             lambda x: noted(body(x[0]), x[1]),
-            (state, _Record(*empty)),
+            (state, Record(*empty)),
             max_steps=max_steps,
             buffers=lambda x: [*buffers(x[0]), *x[1]],
         )
@@ -165,8 +141,8 @@ class ScanAdjoint(dfx.AbstractAdjoint):
     it goes. The gradients are the same. It takes any solver, and forward mode too.
 
     Adaptive steps are recorded, and the accepted ones differentiated, so rejections cost
-    nothing backwards and no step is chosen twice. Time and memory follow `max_steps`, so
-    keep that tight: for fixed steps, make it their number.
+    nothing backwards and no step is chosen twice. The loop is sized by the cells of a
+    `LevyGrid`, or else by `max_steps`. It compiles fastest if that is tight.
 
     Args:
         checkpoint_every: Stores the state once in this many steps, and recomputes the
@@ -201,23 +177,17 @@ class ScanAdjoint(dfx.AbstractAdjoint):
         if type(controller) is dfx.StepTo:
             bound = min(len(controller.ts) - 1, bound or len(controller.ts))
         arguments["solver"] = _prepared(solver)
-        cells = _cells(arguments["terms"])
-        lengths = _lengths(bound, self.checkpoint_every, cells)
-        # Room for results is filled even if no step uses it, as a saved time's seldom
-        # does.
+        stages = _stages(bound, self.checkpoint_every, _cells(arguments["terms"]))
+        # Room for a saved time's step would be filled even if no time used it.
         saves = jax.tree.leaves(
             arguments["saveat"].subs, lambda x: isinstance(x, dfx.SubSaveAt)
         )
-        is_full = all(x.ts is None for x in saves) and (
-            len(lengths) == 1 or lengths[-1] == cells
-        )
+        policy = _is_dear if all(x.ts is None for x in saves) else None
         differentiable = functools.partial(
             run_loop,
             self,
             inner_while_loop=_saving_loop,
-            outer_while_loop=functools.partial(
-                _scan, lengths, _is_dear if is_full else None
-            ),
+            outer_while_loop=functools.partial(_scan, stages, policy),
         )
         if type(controller) in (dfx.ConstantStepSize, dfx.StepTo, ListedSteps):
             return differentiable(**arguments)
@@ -228,7 +198,7 @@ class ScanAdjoint(dfx.AbstractAdjoint):
             )
 
         (final, stats), record = without_derivatives(lambda: _recorded(self, **arguments))
-        replay, silent = _Replay(record, attempt(final).accepted), dfx.NoProgressMeter()
+        replay, silent = Replay(record, attempt(final).accepted), dfx.NoProgressMeter()
         end, counter = replay.init()
         # The last step ends at `t1` itself, which may have a derivative.
         end = jnp.where(end < arguments["t1"], end, arguments["t1"])

@@ -7,7 +7,17 @@ import pytest
 
 import diffrax_splitting as dsp
 
-from .helpers import KEY, RUNTIME_ERROR, Wave, assert_close, keys, repeat, reserved, sde
+from .helpers import (
+    KEY,
+    RUNTIME_ERROR,
+    Wave,
+    assert_close,
+    final,
+    keys,
+    repeat,
+    reserved,
+    sde,
+)
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -57,6 +67,24 @@ def test_checkpoints_cut_the_memory_and_fixed_steps_need_no_bound():
     assert reserved(bounded, jnp.ones(2)) < reserved(stored, jnp.ones(2)) / 4
     endless = gradient(dsp.ScanAdjoint(), max_steps=None)
     assert_close(endless(jnp.ones(2)), stored(jnp.ones(2)))
+
+
+@pytest.mark.slow
+def test_steps_beyond_the_cells_of_a_grid_have_their_gradient():
+    def end(rate, dt):
+        terms = sde(lambda t, y, args: args * y, lambda t, y, args: 0.0)
+        options = {"args": rate, "adjoint": dsp.ScanAdjoint()}
+        return final(
+            terms(dsp.LevyGrid(0, 1, 1 / 8, (), KEY)),
+            dsp.ShiftedEuler(),
+            1.0,
+            dt,
+            **options,
+        )
+
+    gradient = jax.jit(jax.grad(end))
+    for n in (4, 8, 256):
+        assert_close(gradient(0.3, 1 / n), (1 + 0.3 / n) ** (n - 1))
 
 
 def test_a_failed_step_ends_the_solve():
