@@ -19,6 +19,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def numpy_for(*values: Any) -> Any:
+    """NumPy keeps work on known values out of any enclosing trace."""
+    return jnp if is_traced(values) else np
+
+
 def float_dtype(array: Any) -> np.dtype:
     """The dtype that JAX would give these real numbers, integers taken as floats."""
     is_float = jnp.issubdtype(array.dtype, jnp.floating)
@@ -58,10 +63,7 @@ def require_number(
     message = f"`{name}` must be {expected}; got {describe(value)}."
     if not eqx.is_array_like(value) or jnp.iscomplexobj(value):
         raise TypeError(message)
-    # NumPy keeps the check of a known value out of any enclosing trace.
-    return require(
-        value, holds(value if is_traced(value) else np.asarray(value)), message
-    )
+    return require(value, holds(numpy_for(value).asarray(value)), message)
 
 
 def positive(name: str, value: Any) -> Any:

@@ -28,3 +28,8 @@ def root(x: ArrayLike) -> Array:
     """√max(x, 0), with derivative 0 where that is 0. NaN stays NaN."""
     x = jnp.asarray(x)
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def squared(x: Array) -> Array:
+    """|x|², which unlike `abs(x) ** 2` is smooth at a complex zero."""
+    return jnp.real(x * jnp.conj(x))

@@ -15,11 +15,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._jaxprs import Program, prune
 from .._stepping.engine import Clock
+from .._stepping.ode import where
 from .._terms.equation import Terms
 from .._types import Scalar, Tree
 from .inside import Start, step_to, warning_of_saves
+from .program import Program, prune
 from .tables import compact
 
 # Times this many roundings from a step's end are that end.
@@ -125,7 +126,7 @@ class PathInterpolation(dfx.AbstractLocalInterpolation):
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def step_again() -> Tree:
             y = revisit(clock, jnp.where(is_inside, t, clock.t1))
-            return jax.tree.map(lambda a, b: jnp.where(is_inside, a, b), y, line)
+            return where(is_inside, y, line)
 
         return lax.cond(eqxi.unvmap_any(is_inside), step_again, lambda: line)
 

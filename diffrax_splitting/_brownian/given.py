@@ -11,7 +11,6 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -48,7 +47,7 @@ def checked(name: str, values: Any, W: Tree | None = None) -> Tree:
             f"`{name}` must have the shape of `W`, {checks.shapes(W)}; got "
             f"{checks.shapes(values)}. Leave it out to have it drawn from `key`."
         )
-    xp = jnp if checks.is_traced(leaves) else np
+    xp = checks.numpy_for(leaves)
     is_finite = xp.all(xp.stack([xp.all(xp.isfinite(x)) for x in leaves]))
     message = f"`{name}` must be finite; got a NaN or an infinity. Fill any gaps first."
     return jax.tree.map(jnp.asarray, checks.require(values, is_finite, message))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 Time = float | Array
 
@@ -47,7 +47,7 @@ def _extent(row: Row, t: Array) -> Array:
     return jnp.maximum(abs(row.t0), abs(_last_time(row, t)))
 
 
-def count_up_to(edges: Array, x: Time) -> Array:
+def count_up_to(edges: Array, x: ArrayLike) -> Array:
     """How many of the sorted `edges` are at most `x`, with no loop to run."""
     method = "compare_all" if len(edges) <= 16 else "scan_unrolled"
     return jnp.searchsorted(edges, x, "right", method=method)

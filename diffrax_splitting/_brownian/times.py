@@ -20,10 +20,6 @@ Vector = Array | np.ndarray
 _MOST_TABULATED = 2**14
 
 
-def _module(*values: Any) -> Any:
-    return jnp if checks.is_traced(values) else np
-
-
 def running_count(counts: Vector) -> Vector:
     """The sums of the first 0, 1, 2 and so on."""
     counts = counts.astype(np.int32)
@@ -44,7 +40,7 @@ class Times(NamedTuple):
     @classmethod
     def of(cls, ts: Any) -> "Times":
         ts = list(ts) if isinstance(ts, range) else ts
-        xp = _module(ts)
+        xp = checks.numpy_for(ts)
         is_numbers = ts is not None and all(map(eqx.is_array_like, jax.tree.leaves(ts)))
         exact = xp.asarray(ts) if is_numbers else np.zeros(())
         if exact.ndim != 1 or len(exact) < 2 or xp.iscomplexobj(exact):
@@ -79,7 +75,7 @@ class Times(NamedTuple):
     def steps_of_length(self, dt: Scalar, most: int) -> Vector:
         """How many steps come before each time, if none is longer than `dt` beyond
         rounding. A gap takes `most` at most."""
-        xp, dtype = _module(self, dt), self.ts.dtype
+        xp, dtype = checks.numpy_for(self, dt), self.ts.dtype
         eps, rate = float(jnp.finfo(dtype).eps), 1 / xp.asarray(dt, dtype)
         slack = xp.minimum(4 * eps * xp.max(abs(self.ts)) * rate, 1e-2)
         shares = (self.gaps * rate) * (1 - 4 * eps)
@@ -90,7 +86,7 @@ class Times(NamedTuple):
 
     def steps_in_all(self, total: int) -> Vector:
         """The same, if each gap takes one step and a share of the rest by its length."""
-        xp, dtype = _module(self), self.ts.dtype
+        xp, dtype = checks.numpy_for(self), self.ts.dtype
         spare, span = total - self.rank[-1], self.elapsed[-1]
         rate = (64 * spare.astype(dtype)) / xp.where(span > 0, span, 1).astype(dtype)
         # To the nearest but for a little, so that rounding decides no tie of even gaps.
@@ -131,7 +127,7 @@ class Steps(NamedTuple):
     @jax.numpy_dtype_promotion("standard")
     def at(self, number: Vector) -> Step:
         """Any number past the last step gives that step again, and saves nothing."""
-        xp = _module(self, number)
+        xp = checks.numpy_for(self, number)
         (ts, elapsed, rank), first = map(xp.asarray, self.times), xp.asarray(self.first)
         i = xp.clip(number, 0, xp.maximum(first[-1] - 1, 0))
         after = xp.searchsorted(first[:-1], i, "right")

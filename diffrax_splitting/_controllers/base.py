@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from .. import _checks as checks
 from .._display import as_call
+from .._stepping.ode import where
 from .._terms.fields import AbstractFieldWithEdge
 from .._terms.seam import adjoint_depth, unwrap
 from .._types import Args, Flag, Scalar, Tree
@@ -161,9 +162,7 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
         )
 
         wanted = jnp.where(again | (keep & ~passes), lattice.size, wanted)
-        t, y = jax.tree.map(
-            lambda a, b: jnp.where(keep, a, b), (t1, y1_candidate), (t0, y0)
-        )
+        t, y = where(keep, (t1, y1_candidate), (t0, y0))
         end, state = self._plan(state, t, y, wanted, self._length(state, t, y, args))
         return keep, t, end, False, state, result
 

@@ -1,16 +1,13 @@
-"""What the models share: parameters, states of two components, and their solvers."""
+"""The bases of the models and of their solvers."""
 
 import abc
-import functools
-from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import diffrax as dfx
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from .. import _checks as checks
 from .._display import as_call
@@ -19,65 +16,6 @@ from .._terms.controls import control_structure
 from .._terms.equation import Equation
 from .._terms.fields import ItoDiffusion
 from .._types import Args, Scalar, Tree
-from .term_structure import Parameter, derived
-
-# What a user may give: a value, or a function of time.
-Given = ArrayLike | Callable[[Scalar], ArrayLike]
-
-
-def parameter(check: Callable[[str, Any], Any], name: str, value: ArrayLike) -> Array:
-    """A checked parameter as a float array, which Equinox will differentiate."""
-    array = jnp.asarray(check(name, value))
-    if jnp.issubdtype(array.dtype, jnp.floating):
-        return array
-    return array * 1.0 if array.weak_type else array.astype(float)
-
-
-def scalar_parameter(
-    check: Callable[[str, Any], Any], name: str, value: ArrayLike
-) -> Array:
-    array = parameter(check, name, value)
-    if array.ndim:
-        raise ValueError(
-            f"`{name}` must be a scalar; got shape {array.shape}. Use `jax.vmap` for "
-            "several values."
-        )
-    return array
-
-
-def varying(
-    make: Callable[..., Array], check: Callable, name: str, value: Given
-) -> Parameter:
-    """`make(check, name, value)`, or a function of time whose values can be made so."""
-    if not callable(value):
-        return make(check, name, value)
-    if not checks.takes_arguments(value, 1):
-        raise TypeError(
-            f"`{name}` must be a number or a function `{name}(t)`; got {value!r}."
-        )
-    try:
-        eqx.filter_eval_shape(lambda t: make(check, name, value(t)), jnp.zeros(()))
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            f"`{name}(t)` must be written with `jax.numpy`, since `t` is traced. For "
-            "pieces, use `jnp.where` or `values[jnp.searchsorted(knots, t)]`."
-        ) from error
-    return value
-
-
-def guarded(check: Callable, name: str, value: Parameter) -> Parameter:
-    """`value`, checked at every time at which it is read if it is a function."""
-    return derived(_guard(check, name), value) if callable(value) else value
-
-
-@functools.cache  # One function for each name, so that compiled solves are reused.
-def _guard(check: Callable, name: str) -> Callable[[Array], Array]:
-    return functools.partial(parameter, check, f"{name}(t)")
-
-
-def cast(tree: Tree, like: Array) -> Tree:
-    """Parameters in the precision of the state."""
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(like, float)), tree)
 
 
 def _noise(bm: dfx.AbstractBrownianPath) -> Tree:
@@ -101,34 +39,6 @@ def check_two_noises(model: str, bm: Any) -> None:
             f"`{model}` needs a Brownian path with `shape=(2,)`; got "
             f"{checks.shapes(_noise(bm))}."
         )
-
-
-def unpack(y: Tree, names: str) -> tuple[Array, Array]:
-    """The two components of a state that is a pair of scalars, or an array of two."""
-    shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(y)]
-    if shapes == [(2,)] and not isinstance(y, Sequence | dict):
-        return y[0], y[1]
-    if shapes == [(), ()] and isinstance(y, Sequence):
-        return jnp.asarray(y[0]), jnp.asarray(y[1])
-    raise ValueError(
-        f"The state must be `{names}`: two scalars, or an array of shape (2,); got "
-        f"shape {checks.shapes(y)}. Use `jax.vmap` for several states."
-    )
-
-
-def pack(like: Tree, first: Array, second: Array) -> Tree:
-    if isinstance(like, Sequence):
-        return jax.tree.structure(like).unflatten([first, second])
-    return jnp.stack([first, second])
-
-
-def diffusion_matrix(like: Tree, first: Array, second: Array) -> Tree:
-    """The diffusion whose rows are `first` and `second`."""
-    rows = pack(like, first, second)
-    if not isinstance(like, Sequence):
-        return rows
-    outputs = jax.tree.map(lambda row: jax.ShapeDtypeStruct((), row.dtype), rows)
-    return lx.PyTreeLinearOperator(rows, outputs)
 
 
 class AbstractModel(eqx.Module):

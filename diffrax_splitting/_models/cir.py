@@ -26,16 +26,8 @@ from .._stepping.ode import magnitude
 from .._terms.equation import Equation, Increments
 from .._terms.fields import AbstractFieldWithEdge, AbstractFieldWithFlow, ItoDiffusion
 from .._types import Args, Field, Flag, Scalar, SplittingPath, Tree
-from .base import (
-    AbstractModel,
-    AbstractModelSplitting,
-    Given,
-    cast,
-    guarded,
-    noise_shape,
-    parameter,
-    varying,
-)
+from .base import AbstractModel, AbstractModelSplitting, noise_shape
+from .parameters import Given, cast, guarded, parameter, varying
 from .square_root import (
     MatchedLaw,
     SquareRoot,

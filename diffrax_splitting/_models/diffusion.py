@@ -79,9 +79,8 @@ def _read(g: Any, y: Tree, noise: str | None) -> Linear:
         raise ValueError(
             f"The diffusion gave shape {checks.shapes(g)} for a state of shape "
             f"{checks.shapes(y)}, with `noise={noise!r}`. Return the state's shape and "
-            "say "
-            "`noise`, or leave `noise` out and return a Lineax operator or an array with "
-            "one more axis, for the Brownian motions."
+            "say `noise`, or leave `noise` out and return a Lineax operator or an array "
+            "with one more axis, for the Brownian motions."
         )
     return linear
 

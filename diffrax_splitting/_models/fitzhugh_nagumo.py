@@ -10,15 +10,9 @@ from jaxtyping import Array, ArrayLike
 from .. import _checks as checks
 from .._terms.fields import AbstractFieldWithFlow
 from .._types import Args, Scalar, Tree
-from .base import (
-    AbstractModel,
-    cast,
-    check_two_noises,
-    diffusion_matrix,
-    pack,
-    scalar_parameter,
-    unpack,
-)
+from .base import AbstractModel, check_two_noises
+from .pairs import diffusion_matrix, pack, unpack
+from .parameters import cast, scalar_parameter
 
 _STATE = "(v, u)"
 

@@ -21,19 +21,9 @@ from .._stepping.engine import Clock, Step
 from .._terms.equation import Equation, Increments
 from .._terms.fields import AbstractFieldWithEdge, ItoDiffusion
 from .._types import Args, Flag, Scalar, Tree
-from .base import (
-    AbstractModel,
-    AbstractModelSplitting,
-    Given,
-    cast,
-    check_two_noises,
-    diffusion_matrix,
-    guarded,
-    pack,
-    scalar_parameter,
-    unpack,
-    varying,
-)
+from .base import AbstractModel, AbstractModelSplitting, check_two_noises
+from .pairs import diffusion_matrix, pack, unpack
+from .parameters import Given, cast, guarded, scalar_parameter, varying
 from .square_root import MatchedLaw, SquareRoot, area, is_at_zero, revert, standardised
 from .term_structure import Parameter, at, derived, profile
 

@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox.internal as eqxi
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike
 
 from .._special import phi, root
+from .._stepping.ode import where
 from .._types import Tree
 
 
@@ -66,7 +66,7 @@ class SquareRoot(NamedTuple):
 
         def mend() -> Tree:
             near = self.near_zero(y, h)
-            return jax.tree.map(lambda a, b: jnp.where(near, a, b), matched(near), walked)
+            return where(near, matched(near), walked)
 
         return lax.cond(eqxi.unvmap_any(jnp.any(self.beyond())), mend, lambda: walked)
 

@@ -1,11 +1,10 @@
-"""What the two multilevel estimators share: a level's samples, the bias and the
-result."""
+"""What the two multilevel estimators share: samples, the bias and the result."""
 
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +15,7 @@ from jaxtyping import Array
 
 from .._brownian.motion import LevyGrid
 from .._display import shown
-from .._types import Tree
+from .._types import Scalar, Tree
 from .moments import Draw, Moments, Plan, as_inexact, extend
 
 # The share of the mean square error that is set aside for bias.
@@ -24,6 +23,20 @@ BIAS_SHARE = 0.25
 FIRST_LEVELS = 3
 # Each level draws until this many of its most extreme samples are worth the target.
 EXTREMES = 4
+
+
+class Problem(NamedTuple):
+    payoff: Callable
+    key: Array
+    t0: Scalar
+    t1: Scalar
+    shape: Tree
+    coarsest_steps: int
+    max_levels: int
+    max_paths: int
+    batch_size: int | None
+    devices: Sequence[Any] | None
+    bar: Any
 
 
 @dataclasses.dataclass(frozen=True)

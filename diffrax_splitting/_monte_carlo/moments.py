@@ -12,6 +12,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
+from .._special import squared
 from .._types import Tree
 
 # (key, number of a path) to that path's sample.
@@ -109,10 +110,6 @@ def as_inexact(x: Any) -> Array:
     return x.astype(jnp.float32 if x.dtype.itemsize < 4 else x.dtype)
 
 
-def _square(x: Array) -> Array:
-    return jnp.real(x * jnp.conj(x))
-
-
 @jax.numpy_dtype_promotion("standard")
 def _merge(old: Moments, new: Moments) -> Moments:
     """Chan, Golub and LeVeque's update, which never forms a raw sum of squares."""
@@ -124,7 +121,7 @@ def _merge(old: Moments, new: Moments) -> Moments:
         gap = (other_mean - mean) + (other_lost - lost)
         change = weight * gap + lost
         moved = mean + change
-        between = old.kept.astype(squares.dtype) * weight * _square(gap)
+        between = old.kept.astype(squares.dtype) * weight * squared(gap)
         ends = jnp.minimum(low, other_low), jnp.maximum(high, other_high)
         return moved, change - (moved - mean), squares + other_squares + between, *ends
 
@@ -156,7 +153,7 @@ def _summarise(
         mean = jnp.where(mask, x, 0).sum(axis=0) / size
         deviation = jnp.where(mask, x - mean[None], 0)
         lost = deviation.sum(axis=0) / size
-        squares = _square(jnp.where(mask, deviation - lost[None], 0)).sum(axis=0)
+        squares = squared(jnp.where(mask, deviation - lost[None], 0)).sum(axis=0)
         level = lax.stop_gradient(x.real + x.imag)
         low = jnp.where(mask, level, jnp.inf).min(axis=0)
         return mean, lost, squares, low, jnp.where(mask, level, -jnp.inf).max(axis=0)

@@ -22,6 +22,7 @@ from .levels import (
     FIRST_LEVELS,
     FineAndChange,
     MultilevelEstimate,
+    Problem,
     decay_rate,
     drawn_to,
     nonfinite_error,
@@ -29,7 +30,7 @@ from .levels import (
     reported,
 )
 from .moments import MAX_PATHS, ByKey, Moments, Plan, no_moments
-from .multilevel_quasi import Problem, with_sobol_points
+from .multilevel_quasi import with_sobol_points
 from .running import progress_bar
 
 
@@ -162,10 +163,9 @@ def multilevel_monte_carlo(
         max_paths: The most paths to draw on any one level.
         batch_size: About how many paths to run at once: 1024, or with `quasi` 2048.
         devices: As for `monte_carlo`.
-        quasi: Whether to take scrambled Sobol points on every level (Giles and
-            Waterhouse,
-            2009). It then also leaves out coarse levels that do not pay, and extrapolates
-            where the levels fall at a steady rate. Each level compiles once.
+        quasi: Whether to take scrambled Sobol points on every level, after Giles and
+            Waterhouse (2009). It then also leaves out coarse levels that do not pay, and
+            extrapolates where they fall at a steady rate. Each level compiles once.
         progress: As for `monte_carlo`.
 
     Example:

@@ -3,14 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array
 
 from .. import _checks as checks
 from .._brownian import coordinates
@@ -18,13 +17,14 @@ from .._brownian.increments import Sampled
 from .._brownian.motion import LevyGrid, with_cells
 from .._display import shown
 from .._jaxprs import reads
-from .._types import Scalar, Tree
+from .._types import Tree
 from .levels import (
     BIAS_SHARE,
     EXTREMES,
     FIRST_LEVELS,
     FineAndChange,
     MultilevelEstimate,
+    Problem,
     decay_rate,
     drawn_to,
     nonfinite_error,
@@ -44,20 +44,6 @@ _GAIN = 1.5
 # A variance is trusted if it amounts to this many samples that span the range.
 _EVENTS = 8
 _FINE, _CHANGE = 0, 1
-
-
-class Problem(NamedTuple):
-    payoff: Callable
-    key: Array
-    t0: Scalar
-    t1: Scalar
-    shape: Tree
-    coarsest_steps: int
-    max_levels: int
-    max_paths: int
-    batch_size: int | None
-    devices: Sequence[Any] | None
-    bar: Any
 
 
 class _Level:
@@ -288,8 +274,7 @@ def with_sobol_points(problem: Problem, target_error: Tree) -> MultilevelEstimat
         unsure = [
             x for x in changes[-2:] + levels[1:] if x.may_hide_events(sizes, target)
         ]
-        # An entry that has never varied is taken to be capable of the largest range, or
-        # 1.
+        # An entry that has never varied is taken to span the largest range, or 1.
         if base.may_hide_events(np.where(sizes > 0, sizes, max(sizes.max(), 1)), target):
             unsure.append(base)
         if is_blind() and base.paths < 2**20:

@@ -21,9 +21,10 @@ from .._controllers.dyadic import DyadicController
 from .._solvers.base import AbstractSplitting
 from .._stepping.engine import first_failure
 from .._stepping.loops import bounded_loop, with_derivative_of
+from .._stepping.ode import where
 from .._stepping.queue import plain_loop, queued_loop
 from .._terms.seam import Directed
-from .._types import Args, Flag, Tree
+from .._types import Args, Scalar, Tree
 from .lean import Loop, unreached
 
 
@@ -37,12 +38,12 @@ class _Progress(NamedTuple):
 
 class _Search(NamedTuple):
     done: _Progress
-    end: Array  # of the next attempt
+    end: Scalar  # of the next attempt
     control: Any  # the controller's state
     attempts: Array
     result: dfx.RESULTS
     is_running: Array
-    record: Array | None  # the end of each accepted step
+    record: Any  # the end of each accepted step, if a derivative needs it
     shown: Any  # the progress meter's state
 
 
@@ -51,22 +52,18 @@ class _Task(NamedTuple):
 
     advance: Callable  # (t0, t1, y, state) to a step
     controller: DyadicController
-    order: float
+    order: Scalar | None
     ts: Array
     first: _Search
     loop: Loop
 
 
-def _where(condition: Flag, new: Tree, old: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
-
-
-def _moved(done: _Progress, ts: Array, keep: Flag, end: Array, step: Any) -> _Progress:
+def _moved(done: _Progress, ts: Array, keep: Any, end: Scalar, step: Any) -> _Progress:
     last = count_up_to(ts, end) - 1
     slot = jnp.where(keep & (ts[last] == end), last, len(ts))
     ys = jax.tree.map(lambda x, y: x.at[slot].set(y, mode="drop"), done.ys, step.y)
-    moved = _where(keep, (end, step.y, step.state), done[:3])
-    return _Progress(*moved, ys, done.accepted + keep.astype(done.accepted.dtype))
+    t, y, state = where(keep, (end, step.y, step.state), done[:3])
+    return _Progress(t, y, state, ys, done.accepted + keep.astype(done.accepted.dtype))
 
 
 @jax.numpy_dtype_promotion("standard")
@@ -83,11 +80,17 @@ def _search(task: _Task, with_record: bool) -> _Search:
         keep &= now.is_running
         done, attempts = _moved(now.done, ts, keep, now.end, step), now.attempts + 1
         is_cut = (attempts >= loop.bound) & (done.t < ts[-1])
-        kept = None if step.result is None else _where(keep, step.result, now.result)
+        kept = None if step.result is None else where(keep, step.result, now.result)
         cut = dfx.RESULTS.where(is_cut, dfx.RESULTS.max_steps_reached, now.result)
-        result = first_failure([verdict, kept, cut])
+        result: Any = first_failure([verdict, kept, cut])
         is_running = dfx.is_successful(result) & (done.t < ts[-1])
-        new = (end, control, attempts, result, is_running)
+        new = now._replace(
+            end=end,
+            control=control,
+            attempts=attempts,
+            result=result,
+            is_running=is_running,
+        )
         record, shown = now.record, now.shown
         if record is not None:
             record = record.at[jnp.where(keep, now.done.accepted, len(record))].set(
@@ -95,7 +98,9 @@ def _search(task: _Task, with_record: bool) -> _Search:
             )
         if loop.meter is not None:
             shown = loop.meter.step(shown, (done.t - ts[0]) / (ts[-1] - ts[0]))
-        return _Search(done, *_where(now.is_running, new, now[1:6]), record, shown)
+        return _Search._make(
+            [done, *where(now.is_running, new[1:-2], now[1:-2]), record, shown]
+        )
 
     first = first._replace(
         record=jnp.full(loop.bound, ts[-1]) if with_record else None,
@@ -113,7 +118,7 @@ def _replay(task: _Task, record: Array, count: Array) -> Tree:
     def take(done: _Progress) -> _Progress:
         keep = done.accepted < count
         # A member that has finished takes the first step again, which is harmless.
-        start = _where(keep, done[:3], task.first.done[:3])
+        start = where(keep, done[:3], task.first.done[:3])
         end = record[jnp.where(keep, done.accepted, 0)]
         return _moved(done, task.ts, keep, end, task.advance(start[0], end, *start[1:]))
 

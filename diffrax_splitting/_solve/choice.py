@@ -1,5 +1,4 @@
-"""The default solver: one rule of the SDE's structure, for `solve` and
-`choose_solver`."""
+"""The default solver: one rule of the SDE's structure."""
 
 import dataclasses
 from typing import Any
@@ -21,9 +20,9 @@ from .._models.heston import HestonSplitting
 from .._solvers.base import AbstractSplitting
 from .._solvers.wrappers import Converting
 from .._stepping.modes import linear_parts
-from .._terms.brackets import equation_at, is_uncoupled
+from .._terms.brackets import is_uncoupled
 from .._terms.controls import hides_noise, zero_control
-from .._terms.equation import Equation
+from .._terms.equation import Equation, equation_at
 from .._terms.fields import ItoDiffusion, StratonovichDiffusion
 from .._terms.ito import count_converted, roughness_of
 from .._types import Args, Scalar, Tree

@@ -41,8 +41,8 @@ def planned(
     if names not in (["dt"], ["steps"], ["rtol", "atol"]):
         raise ValueError(
             "`solve` takes one of `dt` (the longest step), `steps` (their number), or "
-            "both "
-            f"`rtol` and `atol` (to adapt them); got {' and '.join(names) or 'none'}."
+            "both `rtol` and `atol` (to adapt them); got "
+            f"{' and '.join(names) or 'none'}."
         )
     if max_steps is not None:
         max_steps = checks.count("max_steps", max_steps)

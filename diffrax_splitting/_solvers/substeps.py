@@ -12,13 +12,14 @@ from jax import lax
 from jaxtyping import Array
 
 from .. import _checks as checks
+from .._between.inside import Start
 from .._brownian import nodes
 from .._brownian.base import AbstractLevyPath
 from .._brownian.positions import count_up_to
 from .._brownian.times import Times
 from .._stepping.damping import lasting
 from .._stepping.engine import Clock, Step, first_failure
-from .._stepping.ode import subtract
+from .._stepping.ode import subtract, where
 from .._terms.controls import direct_path
 from .._terms.equation import Equation, Part
 from .._terms.noise import walked
@@ -59,6 +60,24 @@ class AbstractSubsteps(
         self, terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args
     ) -> Equation:
         return self.solver._equation(terms, t, y, args)
+
+    def _within(self, start: Start, clock: Clock, t: Scalar) -> Tree:
+        """The solver's own value, inside the one of its steps that holds `t`."""
+        numbers = jnp.arange(self.count, dtype=jnp.result_type(t))
+        last = numbers[jnp.sum(jax.vmap(clock.at)(numbers[1:] / self.count) < t)]
+
+        def ends(i: Array) -> tuple[Scalar, Scalar]:
+            return clock.at(i / self.count), clock.at((i + 1) / self.count)
+
+        def take(carry: tuple, i: Array) -> tuple[tuple, None]:
+            y, _, state, _ = self.solver._advance(
+                start.terms, *ends(i), carry[0], start.args, carry[1], start.made_jump
+            )
+            return where(i < last, (y, state), carry), None
+
+        y, state = lax.scan(take, (start.y, start.state), numbers[:-1])[0]
+        start = start._replace(solver=self.solver, y=y, state=state)
+        return self.solver._within(start, Clock(*ends(last)), t)
 
     def _noise(
         self, equation: Equation, part: Part, whole: Clock, counts: list[int], ends: list
@@ -129,12 +148,9 @@ class AbstractSubsteps(
         def substep(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
             is_first, times, noises = inputs
             clock = Clock(*times, needs_error=is_trusted)
-            y, own = jax.tree.map(
-                lambda a, b: jnp.where(is_first, a, b), (y0, state), carry
-            )
+            y, own = where(is_first, (y0, state), carry)
             increments = dict(zip(equation.noises, noises, strict=True))
-            is_stale = made_jump is not False and made_jump & is_first
-            step = self.solver._take(equation, increments, clock, y, own, is_stale)
+            step = self.solver._take(equation, increments, clock, y, own, made_jump)
             kept = step.error if is_trusted else step.y
             return (step.y, step.state), (kept, step.result)
 

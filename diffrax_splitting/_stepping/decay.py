@@ -12,16 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._special import phi, root
+from .._special import phi, root, squared
 
 # Where |z| < 1, these many coefficients and terms of each reach rounding.
 _COEFFICIENTS, _TERMS = 6, 8
 
 _Sums = tuple[Array, Array, Array, Array]
-
-
-def _square(x: Array) -> Array:
-    return jnp.real(x * jnp.conj(x))
 
 
 def _near(z: Array) -> _Sums:
@@ -36,7 +32,7 @@ def _near(z: Array) -> _Sums:
         return (-1) ** k * size * z ** (k - 1) * jnp.exp(-z / 2) * total
 
     c = jnp.stack([coefficient(k) for k in range(1, _COEFFICIENTS + 1)])
-    return c[0], c[1], sum(map(_square, c[1:]), _square(c[0])), sum(c[1:] ** 2, c[0] ** 2)
+    return c[0], c[1], sum(map(squared, c[1:]), squared(c[0])), sum(c[1:] ** 2, c[0] ** 2)
 
 
 def _far(z: Array) -> _Sums:
@@ -44,19 +40,19 @@ def _far(z: Array) -> _Sums:
     first, second, third = (phi(k, z) for k in (1, 2, 3))
     H = math.sqrt(12) * (first / 2 - second)
     K = math.sqrt(720) * (first / 12 - second / 2 + third)
-    return H, K, phi(1, 2 * z.real) - _square(first), phi(1, 2 * z) - first**2
+    return H, K, phi(1, 2 * z.real) - squared(first), phi(1, 2 * z) - first**2
 
 
 def _fitted(H: Array, K: Array, variance: Array, square: Array) -> tuple[Array, Array]:
     """The pair nearest to (H, K) with |H|² + |K|² = `variance` and H² + K² = `square`."""
-    size, scale = jnp.sqrt(_square(H) + _square(K)), jnp.sqrt(variance)
+    size, scale = jnp.sqrt(squared(H) + squared(K)), jnp.sqrt(variance)
     H, K, square = H / size, K / size, square / variance
     if not jnp.iscomplexobj(H):
         return scale * H, scale * K
     # With u = H + iK and w = H - iK, the two conditions fix |u| and uw.
-    length = jnp.sqrt(1 + root(1 - _square(square)))
+    length = jnp.sqrt(1 + root(1 - squared(square)))
     u = (H + 1j * K) * length + jnp.conj(H - 1j * K) * square / length
-    u = u * length / jnp.sqrt(_square(u))
+    u = u * length / jnp.sqrt(squared(u))
     return scale * (u + square / u) / 2, scale * (u - square / u) / 2j
 
 
@@ -69,7 +65,7 @@ def kept_noise(z: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     grows, is_below = z.real < 0, jnp.where(z.real < 0, z.imag > 0, z.imag < 0)
     x = jnp.where(grows, -z, z)
     x = jnp.where(is_below, jnp.conj(x), x)
-    is_near = _square(x) < 1
+    is_near = squared(x) < 1
     near, far = jnp.where(is_near, x, 0), jnp.where(is_near, 1, x)
     moments = map(functools.partial(jnp.where, is_near), _near(near), _far(far))
     over_x = [c / jnp.where(is_near, 1, x) for c in _fitted(*moments)]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Array
 
-from .._types import Scalar, Tree
+from .._types import Flag, Scalar, Tree
 
 Slope = Callable[[Scalar, Tree], Tree]
 
@@ -45,6 +45,10 @@ def add(y: Tree, scale: Scalar, dy: Tree) -> Tree:
 
 def subtract(y: Tree, other: Tree) -> Tree:
     return jax.tree.map(jnp.subtract, y, other)
+
+
+def where(condition: Flag, first: Tree, second: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
 def dot(first: Tree, second: Tree) -> Array:

@@ -15,7 +15,7 @@ from .._brownian import coordinates
 from .._types import Args, Scalar, Tree
 from .controls import zero_control
 from .coupling import bandwidth
-from .equation import Equation, Part
+from .equation import Equation, Part, equation_at
 
 # (state, real coordinates of the noise) to the diffusion times that noise.
 Product = Callable[[Tree, Array], Tree]
@@ -98,23 +98,6 @@ def trace(outer: Product, inner: Product, y: Tree, zero: Array) -> Tree:
     if count == 1:
         return along(outer, inner, y, zero + 1, zero + 1)
     return sum_over(of_colour, count, y)
-
-
-def equation_at(terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args) -> Equation:
-    """An equation from the user's own terms and state, which are checked."""
-    check_is_term(terms)
-    y = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), y)
-    equation = Equation(terms, jnp.asarray(t, jnp.result_type(t, float)), y, args)
-    equation.check_shapes()
-    return equation
-
-
-def check_is_term(terms: dfx.AbstractTerm) -> None:
-    if not isinstance(terms, dfx.AbstractTerm):
-        raise TypeError(
-            f"`terms` must be a Diffrax term; got a {type(terms).__name__}. Combine "
-            "several with `diffrax.MultiTerm(drift, diffusion)`."
-        )
 
 
 @jax.numpy_dtype_promotion("standard")

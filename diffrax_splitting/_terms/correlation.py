@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -13,7 +12,7 @@ from .._special import root
 
 
 def checked_correlation(matrix: Any) -> Array:
-    xp: Any = jnp if checks.is_traced(matrix) else np
+    xp = checks.numpy_for(matrix)
     array = xp.asarray(matrix)
     message = (
         "`correlation` must be a symmetric matrix with 1 on its diagonal and no negative "

@@ -163,3 +163,20 @@ class Equation(Terms):
                 f"{shapes(y)}. `flow(t, y, args, control)` must return the new state."
             )
         return jax.tree.map(lambda new, x: jnp.asarray(new, x.dtype), moved, y)
+
+
+def equation_at(terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args) -> Equation:
+    """An equation from the user's own terms and state, which are checked."""
+    check_is_term(terms)
+    y = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), y)
+    equation = Equation(terms, jnp.asarray(t, jnp.result_type(t, float)), y, args)
+    equation.check_shapes()
+    return equation
+
+
+def check_is_term(terms: dfx.AbstractTerm) -> None:
+    if not isinstance(terms, dfx.AbstractTerm):
+        raise TypeError(
+            f"`terms` must be a Diffrax term; got a {type(terms).__name__}. Combine "
+            "several with `diffrax.MultiTerm(drift, diffusion)`."
+        )

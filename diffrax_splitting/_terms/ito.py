@@ -15,15 +15,13 @@ from .._types import Args, Scalar, Tree
 from .brackets import (
     Product,
     along,
-    check_is_term,
-    equation_at,
     product_of,
     sum_over,
     trace,
 )
 from .controls import hides_noise, paths_in
 from .correlation import check_size, checked_correlation
-from .equation import Equation, Part, Terms
+from .equation import Equation, Part, Terms, check_is_term, equation_at
 from .fields import ItoDiffusion, StratonovichDiffusion, SumOfDrifts, field_of
 from .roughness import roughness
 from .sharing import share_noise

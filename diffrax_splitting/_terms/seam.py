@@ -3,7 +3,7 @@
 `diffeqsolve` wraps each term in a `WrapTerm`, which holds the direction of time, and
 `BacksolveAdjoint` wraps them all in an `AdjointTerm`. Both are private, so they are
 recognised by name and never imported. It also keeps its loop on `AbstractAdjoint`.
- `tests/test_diffrax_contract.py` pins all of this.
+`tests/test_diffrax_contract.py` pins all of this.
 """
 
 import dataclasses

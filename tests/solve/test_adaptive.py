@@ -11,7 +11,6 @@ from ..helpers import (
     NONLINEAR,
     assert_close,
     assert_mean,
-    final,
     ito,
     keys,
     rms,
@@ -102,12 +101,16 @@ def test_a_queue_of_paths_gives_each_its_own_solve():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("t0, t1", [(0, 1), (1, 0), (0, 0.7)])
+@pytest.mark.parametrize("t0, t1", [(1, 0), (0, 0.7)])
 def test_substeps_are_steps_of_their_solver_on_and_off_the_nodes(t0, t1, unoptimised):
     terms = NONLINEAR(dsp.LevyTree(0, 1, None, (), KEY))
     solvers = {2: dsp.Substeps(dsp.ShiftedODE("swing"), 4), 8: dsp.ShiftedODE("swing")}
-    ends = [final(terms, x, 1.0, (t1 - t0) / n, t0, t1) for n, x in solvers.items()]
-    assert_close(*ends, 1e-7)
+    saveat = dfx.SaveAt(ts=[t0 + 0.3 * (t1 - t0), t1])
+    ys = [
+        dfx.diffeqsolve(terms, x, t0, t1, (t1 - t0) / n, 1.0, saveat=saveat).ys
+        for n, x in solvers.items()
+    ]
+    assert_close(*ys, 1e-7)
 
 
 @pytest.mark.slow
