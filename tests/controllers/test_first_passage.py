@@ -113,6 +113,40 @@ def test_a_leaky_neuron_needs_no_dtmax():
     assert_mean(times, exact)
 
 
+@pytest.mark.slow
+def test_hestons_chance_of_a_barrier_needs_no_dtmax():
+    """With ρ = 0 the log price is W - V/2 in the time V = ∫v dt, drawn here exactly."""
+    random, v, V, b = np.random.default_rng(0), np.full(50_000, 0.04), 0, np.log(1.2)
+    scale, normal = 0.3**2 * -np.expm1(-1.5 / 200) / 6, scipy.stats.norm.cdf
+    for _ in range(200):
+        before, v = (
+            v,
+            scale
+            * random.noncentral_chisquare(
+                6 * 0.04 / 0.09, v * np.exp(-1.5 / 200) / scale
+            ),
+        )
+        V += (before + v) / 400
+    chances = normal((-b - V / 2) / V**0.5) + normal((V / 2 - b) / V**0.5) / 1.2
+
+    def distance(t, y, args):
+        return (b - jnp.log(y[0])) / jnp.sqrt(y[1] + 1e-3)
+
+    def hits(key):
+        return dfx.diffeqsolve(
+            dsp.Heston(1.5, 0.04, 0.3, 0).terms(dsp.LevyTree(0, 1, None, (2,), key)),
+            *(dsp.HestonSplitting(), 0, 1, None, (1.0, 0.04)),
+            stepsize_controller=dsp.RuleController(
+                dsp.boundary_rule(distance), dtmin=1e-6
+            ),
+            event=dfx.Event(lambda t, y, args, **_: distance(t, y, args) <= 0),
+        ).event_mask
+
+    with pytest.warns(UserWarning, match="held to 1/64"):
+        hit = jax.lax.map(hits, keys(20_000), batch_size=100)
+    assert_mean(hit, chances.mean(), 4.5 * chances.std() / len(chances) ** 0.5)
+
+
 def test_a_rule_alone_warns_if_the_solver_has_no_estimate():
     controller = dsp.RuleController(dsp.boundary_rule(lambda t, y, args: 100 - y))
     with pytest.warns(UserWarning, match="does not control the solver's error.*dtmax"):
