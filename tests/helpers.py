@@ -33,6 +33,10 @@ SOLVERS = ANY_TERMS | {
     "CIRSplitting": dsp.CIRSplitting(),
     "HestonSplitting": dsp.HestonSplitting(),
 }
+# The rest take the step of `Strang` along another path, which only the orders can tell.
+DISTINCT = [
+    x for x in SOLVERS if x not in ("LieTrotter", "StrangNinomiya", "PathSplitting")
+]
 MAIN = ("HighOrderStrang", "ShiftedRalston", "ShiftedEuler", "SORT", "CIRSplitting")
 # What a failed run-time check raises depends on the `jit` around it.
 RUNTIME_ERROR = (eqx.EquinoxRuntimeError, jax.errors.JaxRuntimeError, ValueError)

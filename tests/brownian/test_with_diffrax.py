@@ -16,7 +16,6 @@ from ..helpers import (
     final,
     keys,
     langevin,
-    repeat,
     sde,
     slope,
 )
@@ -37,8 +36,11 @@ CASES = {
 
 
 @pytest.mark.repeats
-@pytest.mark.parametrize("path", [dsp.LevyGrid, repeat(dsp.LevyTree)])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    # Order 3 needs all of W, H and K to be right, so that case stands for the tree.
+    "path, case",
+    [*((dsp.LevyGrid, x) for x in CASES), (dsp.LevyTree, "langevin")],
+)
 def test_diffrax_solvers_keep_their_orders(path, case):
     terms, y0, reference, orders = CASES[case]
     # Not powers of two, so that the tree's steps are not its nodes.

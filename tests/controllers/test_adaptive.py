@@ -9,6 +9,7 @@ import pytest
 import diffrax_splitting as dsp
 
 from ..helpers import (
+    DISTINCT,
     KEY,
     MAIN,
     SOLVERS,
@@ -130,7 +131,7 @@ def test_rejections_leave_no_bias(name, controller):
 
 
 @pytest.mark.repeats
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", DISTINCT)
 def test_half_solver_under_a_clipping_controller(name):
     terms, y0, shape = problem(name)
     terms, solver = terms(Wave.of_shape(shape)), dfx.HalfSolver(SOLVERS[name])

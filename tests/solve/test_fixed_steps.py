@@ -10,6 +10,7 @@ import pytest
 import diffrax_splitting as dsp
 
 from ..helpers import (
+    DISTINCT,
     KEY,
     SOLVERS,
     assert_close,
@@ -21,7 +22,7 @@ from ..helpers import (
 
 GBM = dsp.SDE(lambda t, y, args: args * y, lambda t, y, args: y / 2, calculus="ito")
 TS = np.array([0.0, 0.1, 0.45, 0.5, 1.0])
-EVERY = SOLVERS | {
+EVERY = {name: SOLVERS[name] for name in DISTINCT} | {
     "ItoRungeKutta": dsp.ItoRungeKutta(),
     "Heun": dfx.Heun(),
     "HalfSolver": dfx.HalfSolver(dsp.Strang()),

@@ -11,6 +11,7 @@ import pytest
 import diffrax_splitting as dsp
 
 from ..helpers import (
+    DISTINCT,
     KEY,
     MAIN,
     SOLVERS,
@@ -27,7 +28,7 @@ from ..helpers import (
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
-EACH = pytest.mark.parametrize("name", SOLVERS)
+EACH = pytest.mark.parametrize("name", DISTINCT)
 
 
 def smooth(name):
@@ -166,7 +167,7 @@ def test_the_swing_from_two_halves_is_the_paths_own():
     )
 
 
-@EACH
+@pytest.mark.parametrize("name", SOLVERS)
 def test_citation_and_calculus(name, capsys):
     solver = SOLVERS[name]
     for cited in (solver, dfx.HalfSolver(solver)):

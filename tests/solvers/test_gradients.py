@@ -1,4 +1,5 @@
 import functools
+import itertools
 
 import diffrax as dfx
 import equinox as eqx
@@ -12,6 +13,7 @@ import diffrax_splitting as dsp
 from ..helpers import (
     ADDITIVE,
     ANY_TERMS,
+    DISTINCT,
     KEY,
     MAIN,
     SOLVERS,
@@ -21,7 +23,6 @@ from ..helpers import (
     keys,
     langevin,
     problem,
-    repeat,
     sde,
     slope,
 )
@@ -74,11 +75,20 @@ def central_differences(f, h=1e-6):
 
 
 @pytest.mark.repeats
-@pytest.mark.parametrize("adaptive", [False, True])
 @pytest.mark.parametrize(
-    "adjoint", ["checkpoint", "forward", repeat("direct"), repeat("scan")]
+    "name, adjoint, adaptive",
+    [
+        # Each solver in both modes and with both kinds of step, then each other pairing.
+        *((name, "checkpoint", True) for name in DISTINCT),
+        *((name, "forward", False) for name in DISTINCT),
+        *itertools.product(
+            ["HighOrderStrang", "SORT"], ["direct", "scan"], [False, True]
+        ),
+        ("ShiftedODE", "checkpoint", False),
+        ("ShiftedODE", "forward", True),
+        ("HestonSplitting", "scan", False),
+    ],
 )
-@pytest.mark.parametrize("name", SOLVERS)
 def test_gradients_match_finite_differences(name, adjoint, adaptive):
     solver, (adjoint, derivative) = SOLVERS[name], ADJOINTS[adjoint]
     bm = Wave.of_shape(problem(name)[2])

@@ -1,6 +1,7 @@
-"""Every solver on both of our paths, over awkward spans and in batches.
+"""Every solver over awkward spans and in batches.
 
-Each pair is compiled once, with every time as an input.
+Each is compiled once, with every time as an input. `SORT` reads all of W, H and K, so it
+stands for them on the tree.
 """
 
 import functools
@@ -14,7 +15,7 @@ import pytest
 
 import diffrax_splitting as dsp
 
-from ..helpers import SOLVERS, Wave, assert_close, final, keys, problem, repeat
+from ..helpers import DISTINCT, SOLVERS, Wave, assert_close, final, keys, problem
 
 COUNT = 64
 
@@ -107,8 +108,9 @@ def check_there_and_back(run, name):
 
 
 @pytest.mark.repeats
-@pytest.mark.parametrize("path", [dsp.LevyGrid, repeat(dsp.LevyTree)])
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize(
+    "name, path", [*((x, dsp.LevyGrid) for x in DISTINCT), ("SORT", dsp.LevyTree)]
+)
 def test_awkward_times(name, path):
     run = functools.partial(batch, name, path)
     check_far_origins(run)
@@ -132,14 +134,14 @@ def check_against_a_loop(name, t1, dtype, tolerance):
 
 
 @pytest.mark.repeats
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", DISTINCT)
 def test_a_batch_equals_a_loop(name):
     check_against_a_loop(name, [1.0, 0.6, 0.75 + 2e-15, 0.0], np.float64, 1e-12)
 
 
 @pytest.mark.repeats
 @pytest.mark.quick
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", DISTINCT)
 def test_float32_with_x64_off_agrees_with_float64(name):
     """On the grid. Off it, the rounding of a time holds noise of its square root."""
     check_against_a_loop(name, [1.0, 0.5, 0.0], np.float32, 1e-5)

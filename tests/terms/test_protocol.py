@@ -15,6 +15,7 @@ import diffrax_splitting as dsp
 
 from ..helpers import (
     ANY_TERMS,
+    DISTINCT,
     GENERAL,
     KEY,
     SOLVERS,
@@ -175,7 +176,7 @@ class WithTuple(Bare):
 
 
 @pytest.mark.repeats
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", DISTINCT)
 def test_a_users_own_brownian_path(name):
     terms, y0, shape = problem(name)
     bm, solver, y0 = Wave.of_shape(shape), SOLVERS[name], jax.tree.map(jnp.asarray, y0)
@@ -213,7 +214,7 @@ def test_a_control_term_with_its_own_product(name):
     assert_close(final(terms, GENERAL[name], y0, dt, max_steps=None), expected, 1e-5)
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", DISTINCT)
 def test_the_minimal_levy_area_is_enough_and_no_less_is(name):
     terms, y0, shape = problem(name)
     solver, areas = SOLVERS[name], [dfx.Heun(), dfx.ShARK(), dfx.ShOULD()]
