@@ -6,6 +6,7 @@ If a new Diffrax fails these, that module is the one to mend.
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
+import optimistix as optx
 import pytest
 
 from diffrax_splitting._terms.controls import hides_noise
@@ -13,6 +14,7 @@ from diffrax_splitting._terms.seam import (
     adjoint_depth,
     attempt,
     key_of,
+    root_finders_time,
     run_loop,
     unwrap,
     with_fields,
@@ -90,3 +92,27 @@ def test_an_adjoint_can_run_diffraxs_steps_on_its_own_loop():
     assert solve(dfx.Euler(), 1.0, 0.5, adjoint=Own(), throw=False) == 0.5
     jax.effects_barrier()
     assert counts == [(0.25, 0.5, False, 1, 1)], "AbstractAdjoint._loop has changed"
+
+
+def test_only_a_root_finder_reads_a_stored_step_from_another_trace():
+    trials = []
+
+    def interpolation(**step):
+        is_trial = root_finders_time()
+
+        class Spy(dfx.LocalLinearInterpolation):
+            def evaluate(self, t0, t1=None, left=True):
+                trials.append(is_trial(t0))
+                return super().evaluate(t0, t1, left)
+
+        return Spy(**step)
+
+    class Solver(dfx.Euler):
+        interpolation_cls = staticmethod(interpolation)
+
+    event = dfx.Event(lambda t, y, args, **_: y - 0.7, optx.Newton(1e-9, 1e-9))
+    options = {"event": event, "saveat": dfx.SaveAt(dense=True)}
+    term = dfx.ODETerm(lambda t, y, args: -y)
+    solution = dfx.diffeqsolve(term, Solver(), 0, 1, 0.5, 1.0, **options)
+    jax.grad(solution.evaluate)(0.1)
+    assert trials == [True, False, False], "The search for an event has changed"

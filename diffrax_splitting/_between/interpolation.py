@@ -18,6 +18,7 @@ from jaxtyping import Array
 from .._stepping.engine import Clock
 from .._stepping.ode import where
 from .._terms.equation import Terms
+from .._terms.seam import root_finders_time
 from .._types import Scalar, Tree
 from .inside import Start, step_to, warning_of_saves
 from .program import Program, prune
@@ -63,6 +64,10 @@ class Revisit:
         floats, (program, _) = self._stored
         return program(list(map(_from_floats, floats, program.kept)), clock, t)
 
+    @property
+    def is_stored(self) -> bool:
+        return self._stored is not None
+
     def is_smooth(self) -> bool:
         """Whether the solution has a derivative in time."""
         if self._stored is not None:
@@ -84,6 +89,16 @@ class Revisit:
         return revisit
 
 
+@jax.custom_jvp
+def _for_root_finder(path: Tree, line: Tree) -> Tree:
+    """The path, to search by bisection. Newton's method cannot converge on that, so it
+    is the straight line that is linearised."""
+    return path
+
+
+_for_root_finder.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
+
+
 class PathInterpolation(dfx.AbstractLocalInterpolation):
     """The solution within a step. Its derivative in time is that of the straight line."""
 
@@ -93,25 +108,26 @@ class PathInterpolation(dfx.AbstractLocalInterpolation):
     y1: Tree
     # A function, since a `Revisit` in a field would be flattened.
     get_revisit: Callable[[], Revisit]
+    is_trial: Callable[[Scalar], bool]
 
     @jax.numpy_dtype_promotion("standard")
     def evaluate(self, t0: Scalar, t1: Scalar | None = None, left: bool = True) -> Tree:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        revisit, clock = (
-            self.get_revisit(),
-            Clock(jnp.asarray(self.t0), jnp.asarray(self.t1)),
-        )
+        revisit = self.get_revisit()
+        clock = Clock(jnp.asarray(self.t0), jnp.asarray(self.t1))
         t = jnp.asarray(t0, jnp.result_type(clock.t1))
         if revisit.is_smooth():
             return self._at(revisit, clock, t)
         still = lax.stop_gradient(t)
         exact = self._at(revisit, lax.stop_gradient(clock), still)
         share = (t - still) / jnp.where(clock.h == 0, 1, lax.stop_gradient(clock.h))
-        return jax.tree.map(
+        y = jax.tree.map(
             lambda y, a, b: y + (share * lax.stop_gradient(b - a)).astype(y.dtype),
             *(exact, self.y0, self.y1),
         )
+        is_trial = revisit.is_stored and self.is_trial(t0)
+        return _for_root_finder(y, self._line(still)) if is_trial else y
 
     def _line(self, t: Array) -> Tree:
         line = dfx.LocalLinearInterpolation(
@@ -136,4 +152,4 @@ def interpolate(
 ) -> dfx.AbstractLocalInterpolation:
     if revisit is None:
         return dfx.LocalLinearInterpolation(t0=t0, t1=t1, y0=y0, y1=y1)
-    return PathInterpolation(t0, t1, y0, y1, lambda: revisit)
+    return PathInterpolation(t0, t1, y0, y1, lambda: revisit, root_finders_time())

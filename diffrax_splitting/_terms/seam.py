@@ -16,6 +16,7 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+from jax.extend.core import take_current_trace
 from jaxtyping import Array
 
 from .._jaxprs import equations
@@ -116,6 +117,17 @@ def attempt(state: Any) -> Attempt:
 def with_fields(state: Any, **fields: Any) -> Any:
     """That state, with other values in the named fields."""
     return dataclasses.replace(state, **fields)
+
+
+def root_finders_time() -> Callable[[Any], bool]:
+    """For a stored step's interpolant that is being made: a test of whether a time is a
+    root finder's trial, whose value no user sees.
+
+    Diffrax has one method for both. But it reads results in the trace that made the
+    interpolant, and a root finder opens another.
+    """
+    with take_current_trace() as made_in:
+        return lambda t: getattr(t, "_trace", made_in) is not made_in
 
 
 def key_of(tree: dfx.VirtualBrownianTree) -> Array:

@@ -222,44 +222,31 @@ def test_dense_output_of_a_network_keeps_its_order_and_not_its_weights(kind):
 
 
 @pytest.mark.slow
-def test_an_event_stops_on_the_path_with_or_without_a_derivative():
+@pytest.mark.parametrize(
+    # Newton's method stops when the straight line crosses, within √h of the barrier.
+    "finder, miss",
+    [
+        (optx.Bisection(1e-6, 1e-6, flip="detect"), 1e-4),
+        (optx.Newton(1e-10, 1e-10), 1 / 8),
+    ],
+)
+def test_an_event_stops_on_the_path_with_or_without_a_derivative(finder, miss):
     def stop(level, key):
         bm = dsp.LevyGrid(0, 20, 1 / 64, (), key)
-        finder = optx.Bisection(1e-6, 1e-6, flip="detect")
-        event = dfx.Event(lambda t, y, args, **_: abs(jnp.log(y)) - args, finder)
+        event = dfx.Event(lambda t, y, args, **_: abs(jnp.log(y)) - level, finder)
         options = {"event": event, "adjoint": dfx.ForwardMode()}
-        solution = dfx.diffeqsolve(
-            geometric()(bm), SOLVER, 0, 20, 1 / 64, 1.0, level, **options
-        )
-        return solution.ys[0], solution.ts
-
-    ys, ts = jax.vmap(stop, (None, 0))(0.5, keys(30))
-    assert_close(
-        ys,
-        jax.vmap(lambda key, t: exact(dsp.LevyGrid(0, 20, 1 / 64, (), key), t)[0])(
-            keys(30), ts
-        ),
-        1e-4,
-    )
-    assert_close(abs(np.log(ys)), 0.5, 1e-4)
-    (primal, _), _ = jax.jvp(lambda level: stop(level, keys(30)[0]), (0.5,), (1.0,))
-    assert_close(primal, ys[0], 1e-9)
-
-
-@pytest.mark.slow
-def test_newtons_method_needs_straight_lines_and_fails_aloud_without():
-    def stop(interpolation):
-        event = dfx.Event(
-            lambda t, y, args, **_: abs(jnp.log(y)) - 0.5, optx.Newton(1e-10, 1e-10)
-        )
-        terms = geometric()(dsp.LevyGrid(0, 20, 1 / 64, (), KEY))
-        solver = dsp.HighOrderStrang(interpolation=interpolation)
-        return dfx.diffeqsolve(
-            terms, solver, 0, 20, 1 / 64, 1.0, event=event, throw=False
+        solution = dfx.diffeqsolve(geometric()(bm), SOLVER, 0, 20, 1 / 64, 1.0, **options)
+        return (
+            solution.ys[0],
+            solution.ts[0],
+            exact(bm, jax.lax.stop_gradient(solution.ts))[0],
         )
 
-    assert_close(abs(np.log(stop("linear").ys[0])), 0.5, 1e-9)
-    assert not dfx.is_okay(stop("path").result)
+    ys, ts, expected = jax.vmap(stop, (None, 0))(0.5, keys(30))
+    assert_close(ys, expected, 1e-4)
+    assert_close(abs(np.log(ys)), 0.5, miss)
+    primal, _ = jax.jvp(lambda level: stop(level, keys(30)[0])[:2], (0.5,), (1.0,))
+    assert_close(primal, (ys[0], ts[0]), 1e-9)
 
 
 @pytest.mark.slow
