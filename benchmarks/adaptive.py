@@ -25,7 +25,7 @@ from .problems import (
 from .timing import Entry, compiled, print_header, print_row, race, ratio, run_tables
 
 CHEAP = Problem(sde(lambda t, y, args: 1 - y, lambda t, y, args: y / 2))
-PATHS = 1000
+PATHS, RALSTON = 1000, dsp.ShiftedRalston()
 
 
 def attempts() -> None:
@@ -74,9 +74,15 @@ def overheads() -> None:
 
 
 def cliffs() -> None:
-    def solve(path: Callable, t1: float, dt: float | None, **options: object) -> Callable:
+    def solve(
+        path: Callable,
+        t1: float,
+        dt: float | None,
+        solver: object = RALSTON,
+        **options: object,
+    ) -> Callable:
         def run(key: Array) -> Array:
-            terms, solver = OSCILLATOR.terms(path((), key)), dsp.ShiftedRalston()
+            terms = OSCILLATOR.terms(path((), key))
             return dfx.diffeqsolve(terms, solver, 0.0, t1, dt, 1.0, **options).ys
 
         return jax.vmap(run)
@@ -102,17 +108,24 @@ def cliffs() -> None:
             solve(tree(3), 1, None, **dyadic),
             solve(tree(1), 1, None, **dyadic),
         ),
+        "`dt0=0.05` on a grid to 0.53, over Diffrax's tree": [
+            solve(path, 0.53, 0.05, dfx.Heun())
+            for path in (
+                grid(0.53, 0.05),
+                functools.partial(dfx.VirtualBrownianTree, 0, 0.53, 0.025),
+            )
+        ],
         "an endless solve with an `Event` and `dt=0.01`": (
             solve(grid(np.inf, 0.01), np.inf, 0.01, event=event),
             solve(grid(20, 0.01), 20, 0.01, event=event),
         ),
     }
-    print_header("form", "time over the fast form", "warnings")
-    for name, (slow, fast) in forms.items():
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            entries = [compiled(x, keys(PATHS)) for x in (slow, fast)]
+    warnings.filterwarnings("ignore", "These steps are slow")
+    print_header("form", "time over the fast form")
+    for name, pair in forms.items():
+        entries = [compiled(x, keys(PATHS)) for x in pair]
         race(*entries, rounds=3)
-        print_row(name, ratio(*entries), len(caught))
+        print_row(name, ratio(*entries))
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import diffrax as dfx
 import jax
@@ -88,6 +89,18 @@ def batches() -> None:
     compare("over `diffeqsolve` on its grid", ours(even), jax.vmap(full), keys)
     compare("`vmap` of one path over the batch", jax.vmap(ours(even)), ours(even), keys)
     compare("100 arbitrary times over even ones", ours(uneven), ours(even), keys)
+
+    def plain(ts: Any = (0, 1), **options: Any) -> Callable:
+        def run(keys: Array) -> tuple:
+            solution = dsp.solve(WELL, 0.1, ts, keys, args=1.0, **options)
+            return solution.ys, solution.stats.get("error")
+
+        return run
+
+    adaptive = (plain(x[::10], rtol=1e-5, atol=1e-5) for x in (uneven, even))
+    compare("adaptive steps, 10 arbitrary times over even ones", *adaptive, keys)
+    estimated = plain(steps=1000, estimate_error=True)
+    compare("`estimate_error` over none", estimated, plain(steps=1000), keys)
 
 
 def memory() -> None:

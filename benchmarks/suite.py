@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax as dfx
 import jax
@@ -33,6 +33,15 @@ COLUMNS = (
     "our best other",
     "Diffrax",
     "Euler scan",
+)
+PROFILE = (
+    "adaptive over fixed, to 1e-4",
+    "time",
+    "steps",
+    "cost of a step",
+    "slowest path over the mean",
+    "rejected",
+    "error over tolerance",
 )
 
 
@@ -60,6 +69,14 @@ def cost_at(errors: list[float], costs: list[float], error: float) -> float:
     return (
         float(np.exp(y[-1] + (np.log(error) - x[-1]) / slope)) if slope < -0.2 else np.nan
     )
+
+
+class Adaptive(NamedTuple):
+    times: list[float]
+    shares: np.ndarray  # each error over its tolerance
+    steps: float  # on average, to the last error
+    slowest: float  # over the mean
+    rejected: float
 
 
 class Study:
@@ -105,13 +122,14 @@ class Study:
             for n, count in zip(timed, counts, strict=True)
         ]
 
-    def ours(self, solver: Any) -> list[float]:
-        counts = self.steps_needed(
-            self.default if solver is None else self.on_trees(solver)
+    def ours(self, solver: Any) -> tuple[list[float], list[float]]:
+        """The times, and the steps."""
+        on_trees = self.default if solver is None else self.on_trees(solver)
+        counts, t1 = self.steps_needed(on_trees), self.problem.t1
+        times = self.times(
+            counts, lambda n: self.last(self.keys, dt=t1 / n, solver=solver)
         )
-        return self.times(
-            counts, lambda n: self.last(self.keys, dt=self.problem.t1 / n, solver=solver)
-        )
+        return times, counts
 
     def as_two_terms(self, bm: Any, convert: bool) -> dfx.MultiTerm:
         terms = self.terms(bm)
@@ -161,45 +179,54 @@ class Study:
             each * n for n in self.steps_needed(self.with_diffrax(dfx.Euler(), self.tree))
         ]
 
-    def adaptive(
-        self, run: Callable[[Array, Array], Array]
-    ) -> tuple[list[float], list[float]]:
-        """The times, and each error over its tolerance."""
-        run, errors, costs, tolerances = jax.jit(run), [], [], []
-        while len(costs) < 3 or (
-            errors[-1] > ERRORS[-1] and costs[-1] < 0.3 and len(costs) < 8
-        ):
+    def adaptive(self, run: Callable[[Array, Array], tuple[Array, dict]]) -> Adaptive:
+        """Tightens the tolerance until the error is met, or a run is too long."""
+        run, errors, costs, tolerances, stats = jax.jit(run), [], [], [], []
+        while len(costs) < 3 or (ERRORS[-1] < errors[-1] < np.inf and costs[-1] < 1):
             tolerances.append(10.0 ** (-1 - len(costs)))
             both = tolerances[-1] / 2, tolerances[-1] * self.size / 2
-            errors.append(self.error(run(*both)))
+            ends, counts = run(*both)
+            errors.append(self.error(ends))
             costs.append(seconds(run, *both))
-        return [cost_at(errors, costs, x) for x in ERRORS], list(
-            np.divide(errors, tolerances)
+            stats.append(counts)
+        steps = [float(x["num_steps"].mean()) for x in stats]
+        return Adaptive(
+            [cost_at(errors, costs, x) for x in ERRORS],
+            np.divide(errors, tolerances)[1:],
+            cost_at(errors, steps, ERRORS[-1]),
+            float(stats[-1]["num_steps"].max()) / steps[-1],
+            float(stats[-1]["num_rejected_steps"].mean()) / steps[-1],
         )
 
-    def with_controller(self, rtol: Array, atol: Array) -> Array:
+    def with_tolerance(self, rtol: Array, atol: Array) -> tuple[Array, dict]:
+        sde, y0, t1, *_ = self.problem
+        options = self.options | {"rtol": rtol, "atol": atol}
+        solution = dsp.solve(sde, y0, [0, t1], self.keys, **options)
+        return jax.vmap(_flat_end)(solution.ys), solution.stats
+
+    def with_controller(self, rtol: Array, atol: Array) -> tuple[Array, dict]:
         _, y0, t1, *_ = self.problem
 
-        def end(key: Array) -> Array:
-            terms, controller = (
-                self.terms(self.tree(key)),
-                dsp.DyadicController(rtol, atol, per="solve"),
+        def end(key: Array) -> tuple[Array, dict]:
+            terms = self.terms(self.tree(key))
+            solver = dsp.Substeps(dsp.choose_solver(terms, 0.0, y0), ts=[0, t1])
+            solution = dfx.diffeqsolve(
+                *(terms, solver, 0, t1, t1 / 4, y0),
+                stepsize_controller=dsp.DyadicController(rtol, atol, per="solve"),
+                max_steps=2**14,
+                throw=False,
             )
-            solver = dsp.choose_solver(terms, 0.0, y0)
-            options = {
-                "stepsize_controller": controller,
-                "max_steps": 2**15,
-                "throw": False,
-            }
-            return _flat_end(
-                dfx.diffeqsolve(terms, solver, 0, t1, None, y0, **options).ys
-            )
+            return _flat_end(solution.ys), solution.stats
 
         return jax.vmap(end)(self.keys)
 
 
 def _flat_end(ys: Any) -> Array:
     return ravel_pytree(jax.tree.map(lambda x: x[-1], ys))[0]
+
+
+def _rounded(x: float) -> str:
+    return f"{float(f'{x:.2g}'):g}" if x < np.inf else "–"
 
 
 def draw(rows: dict[str, np.ndarray], path: Path) -> None:
@@ -228,32 +255,27 @@ def main() -> None:
     parser.add_argument("--picture", type=Path, help="where to draw the times")
     arguments, rows = parser.parse_args(), {}
     print_machine()
-    print_header("ms to 1e-2; to 1e-4", *COLUMNS, "error / tolerance")
+    print_header("ms to 1e-2; to 1e-4", *COLUMNS)
+    profiles = []
     for name in arguments.only:
         study = Study(problems()[name])
-        adaptive, shares = study.adaptive(
-            lambda r, a, study=study: study.last(study.keys, rtol=r, atol=a)
+        (default, steps), adaptive = (
+            study.ours(None),
+            study.adaptive(study.with_tolerance),
         )
-        others = np.fmin.reduce([study.ours(x) for x in study.problem.others])
-        controlled, _ = study.adaptive(study.with_controller)
-        rows[name] = np.array(
-            [
-                study.ours(None),
-                adaptive,
-                controlled,
-                others,
-                study.diffrax(),
-                study.euler(),
-            ]
-        )
-        cells = (
-            "; ".join(f"{float(f'{1e3 * x:.2g}'):g}" if x < np.inf else "–" for x in pair)
-            for pair in rows[name]
-        )
-        print_row(
-            name, *cells, f"{np.nanmin(shares[1:]):.2g} to {np.nanmax(shares[1:]):.2g}"
-        )
+        others = np.fmin.reduce([study.ours(x)[0] for x in study.problem.others])
+        controlled = study.adaptive(study.with_controller).times
+        peers = study.diffrax(), study.euler()
+        rows[name] = np.array([default, adaptive.times, controlled, others, *peers])
+        print_row(name, *("; ".join(map(_rounded, 1e3 * pair)) for pair in rows[name]))
+        time, work = adaptive.times[-1] / default[-1], adaptive.steps / steps[-1]
+        figures = map(_rounded, (time, work, time / work, adaptive.slowest))
+        shares = (_rounded(f(adaptive.shares)) for f in (np.nanmin, np.nanmax))
+        profiles.append((name, *figures, f"{adaptive.rejected:.0%}", " to ".join(shares)))
         jax.clear_caches()
+    print_header(*PROFILE)
+    for profile in profiles:
+        print_row(*profile)
     if arguments.picture:
         draw(rows, arguments.picture)
 
