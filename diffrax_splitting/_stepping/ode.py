@@ -47,7 +47,7 @@ def subtract(y: Tree, other: Tree) -> Tree:
     return jax.tree.map(jnp.subtract, y, other)
 
 
-def where(condition: Flag, first: Tree, second: Tree) -> Tree:
+def where(condition: Flag | Array, first: Tree, second: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
