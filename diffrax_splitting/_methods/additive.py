@@ -27,9 +27,7 @@ class ShiftedRalston(AbstractAdditiveSplitting):
     Foster, dos Reis and Strange (arXiv:2210.17543), Section 5.2.
 
     Args:
-        variant: "linear" and "swing" read W, H and the swing; "cubic" reads W, H and K.
-            "quadratic" reads W and H. `None` takes "cubic" if the Brownian path has K,
-            and otherwise "swing", or "quadratic" on Diffrax's paths.
+        variant: As for `ShiftedODE`.
 
     Example:
         ```python

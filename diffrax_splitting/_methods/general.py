@@ -134,9 +134,10 @@ class HighOrderStrang(AbstractPathSplitting, dfx.AbstractAdaptiveSolver):
     (arXiv:2210.17543).
 
     Args:
-        variant: "linear" reads W and H, "swing" the swing too, and "cubic" K instead.
-            "quadratic" reads W and H. `None` takes "cubic" if the Brownian path has K,
-            and otherwise "swing", or "quadratic" on Diffrax's paths.
+        variant: "linear", "quadratic" and "smooth" read W and H, "swing" the swing too,
+            and "cubic" K instead. `None` takes "cubic" if the Brownian path has K, and
+            otherwise "swing", or "quadratic" on Diffrax's paths. On given increments it
+            takes "smooth", which does not jump as they change.
         drift_solver: As for `PathSplitting`.
         noise_solver: As for `PathSplitting`.
 
@@ -163,9 +164,8 @@ class ShiftedODE(AbstractPathSplitting, dfx.AbstractAdaptiveSolver):
     is not linear: one implicit step, whose own error estimate serves.
 
     Args:
-        variant: "linear" and "swing" read W, H and the swing; "cubic" reads W, H and K.
-            "quadratic" reads W and H. `None` takes "cubic" if the Brownian path has K,
-            and otherwise "swing", or "quadratic" on Diffrax's paths.
+        variant: As for `HighOrderStrang`, but "linear" also reads the swing, and "smooth"
+            reads K.
         drift_solver: As for `PathSplitting`.
         noise_solver: As for `PathSplitting`.
 
