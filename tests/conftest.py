@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -13,7 +14,12 @@ if jax.__version__.startswith("0.10."):
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 
-gc.set_threshold(100_000)
+# Two workers' threads would wait for each other's cores, so each keeps to one.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
+
+gc.disable()  # It would walk all the cached programs again and again.
 
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
@@ -68,7 +74,10 @@ def untyped():
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
-    # Each compiled kernel holds memory maps, of which a process may have few.
+    """Modules share compiled code for as long as they can. Each kernel holds memory
+    maps, of which Linux gives a process 65,530."""
     yield
-    jax.clear_caches()
-    gc.collect()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()

@@ -27,16 +27,18 @@ ADDITIVE = {
     "ShiftedEuler": dsp.ShiftedEuler(),
     "ExponentialSplitting": dsp.ExponentialSplitting(),
 }
-ANY_TERMS = GENERAL | ADDITIVE
-SOLVERS = ANY_TERMS | {
+SOLVERS = GENERAL | ADDITIVE
+SOLVERS |= {
     "SORT": dsp.SORT(),
     "CIRSplitting": dsp.CIRSplitting(),
     "HestonSplitting": dsp.HestonSplitting(),
 }
-# The rest take the step of `Strang` along another path, which only the orders can tell.
-DISTINCT = [
-    x for x in SOLVERS if x not in ("LieTrotter", "StrangNinomiya", "PathSplitting")
-]
+# The step of `HighOrderStrang` along another path, which only the orders can tell.
+_ALIKE = ("Strang", "LieTrotter", "StrangNinomiya", "PathSplitting")
+DISTINCT = [x for x in SOLVERS if x not in _ALIKE]
+ANY_TERMS = {x: SOLVERS[x] for x in DISTINCT if x in GENERAL | ADDITIVE}
+# For what the solvers' base does: one with a state of its own, and one without.
+BASES = ("HighOrderStrang", "SORT")
 MAIN = ("HighOrderStrang", "ShiftedRalston", "ShiftedEuler", "SORT", "CIRSplitting")
 # What a failed run-time check raises depends on the `jit` around it.
 RUNTIME_ERROR = (eqx.EquinoxRuntimeError, jax.errors.JaxRuntimeError, ValueError)

@@ -117,12 +117,13 @@ def test_every_transformation_sees_one_value(field, solver, path, saved, steps):
         return lambda p: result(solve(p, drift))
 
     p, function = jnp.array(0.7), closed_over(data)
-    expected = function(p)
+    solution = solve(p, eqx.Partial(read, data))
+    expected = result(solution)
     value, gradient = jax.value_and_grad(function)(p)
     primal, tangent = jax.jvp(function, (p,), (jnp.ones(()),))
     down, member, up = jax.vmap(function)(p + np.array([-1e-6, 0, 1e-6]))
     traced = eqx.filter_jit(lambda data: closed_over(data)(p))(data)
-    pickled = result(pickle.loads(pickle.dumps(solve(p, eqx.Partial(read, data)))))
+    pickled = result(pickle.loads(pickle.dumps(solution)))
     assert_close([value, primal, member, traced, pickled], [expected] * 5, 1e-7)
     assert_close(tangent, gradient, 1e-7)
     if steps == "fixed" and saved != "event":

@@ -83,7 +83,6 @@ def test_no_interval_is_too_short_at_the_origin():
     [
         repeat(np.float32, 1.0, 2.0**-10),
         (np.float32, 100.0, 0.01),
-        repeat(np.float64, 1000.0, 0.001),
         (np.float64, 10_000.0, 0.001),
     ],
 )

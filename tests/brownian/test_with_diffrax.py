@@ -39,7 +39,7 @@ CASES = {
 @pytest.mark.parametrize(
     # Order 3 needs all of W, H and K to be right, so that case stands for the tree.
     "path, case",
-    [*((dsp.LevyGrid, x) for x in CASES), (dsp.LevyTree, "langevin")],
+    [(dsp.LevyTree if x == "langevin" else dsp.LevyGrid, x) for x in CASES],
 )
 def test_diffrax_solvers_keep_their_orders(path, case):
     terms, y0, reference, orders = CASES[case]

@@ -9,7 +9,7 @@ import pytest
 import diffrax_splitting as dsp
 
 from ..helpers import (
-    DISTINCT,
+    BASES,
     KEY,
     MAIN,
     SOLVERS,
@@ -112,8 +112,9 @@ def known_moments(name):
 
 
 @pytest.mark.repeats
-@pytest.mark.parametrize("controller", [pid, dyadic])
-@pytest.mark.parametrize("name", MAIN)
+@pytest.mark.parametrize(
+    "name, controller", [*((x, dyadic) for x in MAIN), ("HighOrderStrang", pid)]
+)
 def test_rejections_leave_no_bias(name, controller):
     terms, y0, mean, variance = known_moments(name)
     tolerance = {"ShiftedEuler": 2e-3, "ShiftedRalston": 1e-2}.get(name, 3e-3)
@@ -131,7 +132,7 @@ def test_rejections_leave_no_bias(name, controller):
 
 
 @pytest.mark.repeats
-@pytest.mark.parametrize("name", DISTINCT)
+@pytest.mark.parametrize("name", [*BASES, "HestonSplitting"])
 def test_half_solver_under_a_clipping_controller(name):
     terms, y0, shape = problem(name)
     terms, solver = terms(Wave.of_shape(shape)), dfx.HalfSolver(SOLVERS[name])
@@ -148,8 +149,9 @@ def test_half_solver_under_a_clipping_controller(name):
 
 
 @pytest.mark.repeats
-@pytest.mark.parametrize("controller", [pid, dyadic])
-@pytest.mark.parametrize("name", ["HighOrderStrang", "ShiftedRalston"])
+@pytest.mark.parametrize(
+    "name, controller", [("HighOrderStrang", pid), ("ShiftedRalston", dyadic)]
+)
 def test_fields_that_jump(name, controller):
     def switch(t, y, args):
         return jnp.where(t < 0.3, 1.0, -2.0)

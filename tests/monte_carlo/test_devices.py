@@ -9,7 +9,7 @@ import pytest
 
 from ..helpers import assert_close
 
-pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("unoptimised")]
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def run(*launches):
@@ -37,6 +37,7 @@ def one_device():
 
 
 @pytest.mark.slow
+@pytest.mark.quick
 def test_two_devices():
     [result] = run([2])
     assert result["devices"] == 2

@@ -136,6 +136,27 @@ def test_straight_lines_are_an_option_and_the_ends_are_the_same():
         dsp.Strang(interpolation="cubic")
 
 
+@pytest.mark.slow
+def test_straight_lines_are_a_quick_input_for_an_adaptive_ode():
+    terms = OSCILLATOR(dsp.LevyGrid(0, 1, 1 / 8, (), KEY))
+    solver = dsp.ShiftedRalston(interpolation="linear")
+    saveat = dfx.SaveAt(t0=True, steps=True, dense=True)
+    signal = dfx.diffeqsolve(terms, solver, 0, 1, 1 / 8, 1.0, saveat=saveat, max_steps=8)
+    integral = dfx.diffeqsolve(
+        *(
+            dfx.ODETerm(lambda t, y, args: signal.evaluate(t)),
+            dfx.Tsit5(),
+            0,
+            1,
+            0.1,
+            0.0,
+        ),
+        stepsize_controller=dfx.PIDController(0, 1e-7),
+        max_steps=256,
+    )
+    assert_close(integral.ys[0], np.trapezoid(signal.ys, signal.ts), 1e-4)
+
+
 def test_times_at_the_ends_of_steps_cost_no_evaluation():
     calls = []
 

@@ -10,7 +10,18 @@ import pytest
 
 import diffrax_splitting as dsp
 
-from ..helpers import ADDITIVE, ANY_TERMS, KEY, Wave, assert_close, final, sde, slope
+from ..helpers import (
+    ADDITIVE,
+    ANY_TERMS,
+    GENERAL,
+    KEY,
+    SOLVERS,
+    Wave,
+    assert_close,
+    final,
+    sde,
+    slope,
+)
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -33,7 +44,7 @@ def matrix(name, y):
 def step(name, terms, y0):
     """One step, without the cost of compiling a loop around it."""
     y0 = jax.tree.map(jnp.asarray, y0)
-    return ANY_TERMS[name].step(terms, 0.1, 0.4, y0, None, None, False)[0]
+    return SOLVERS[name].step(terms, 0.1, 0.4, y0, None, None, False)[0]
 
 
 def expected(name):
@@ -145,13 +156,13 @@ def test_complex_state_through_diffeqsolve():
 
 
 @pytest.mark.repeats
-@EACH
+@pytest.mark.parametrize("name", GENERAL | ADDITIVE)
 def test_without_noise_it_is_an_ode_solver_of_the_declared_order(name):
     ode = dfx.ODETerm(lambda t, y, args: t - y)
     silent = dfx.MultiTerm(
         ode, dfx.ControlTerm(lambda t, y, args: 0.0, Wave.of_shape(()))
     )
-    dts, solver = 1 / np.array([16, 32, 64]), ANY_TERMS[name]
+    dts, solver = 1 / np.array([16, 32, 64]), SOLVERS[name]
     errors = [final(ode, solver, 1.0, jnp.asarray(dt)) - 2 / np.e for dt in dts]
     assert abs(slope(dts, errors) - solver.order(ode)) < 0.15
     assert_close(step(name, silent, 1.0), 0.4 - 1 + 1.9 * np.exp(-0.3), 0.1)

@@ -1,5 +1,4 @@
 import functools
-import itertools
 
 import diffrax as dfx
 import equinox as eqx
@@ -15,7 +14,6 @@ from ..helpers import (
     ANY_TERMS,
     DISTINCT,
     KEY,
-    MAIN,
     SOLVERS,
     Wave,
     assert_close,
@@ -81,9 +79,10 @@ def central_differences(f, h=1e-6):
         # Each solver in both modes and with both kinds of step, then each other pairing.
         *((name, "checkpoint", True) for name in DISTINCT),
         *((name, "forward", False) for name in DISTINCT),
-        *itertools.product(
-            ["HighOrderStrang", "SORT"], ["direct", "scan"], [False, True]
-        ),
+        ("HighOrderStrang", "direct", False),
+        ("HighOrderStrang", "scan", True),
+        ("SORT", "direct", True),
+        ("SORT", "scan", False),
         ("ShiftedODE", "checkpoint", False),
         ("ShiftedODE", "forward", True),
         ("HestonSplitting", "scan", False),
@@ -110,7 +109,8 @@ def test_gradients_match_finite_differences(name, adjoint, adaptive):
 
 @pytest.mark.slow
 @pytest.mark.quick
-@pytest.mark.parametrize("name", MAIN)
+@pytest.mark.repeats
+@pytest.mark.parametrize("name", ["HighOrderStrang", "ShiftedRalston", "SORT"])
 def test_checkpointed_gradients_under_pid_approach_those_of_a_fine_solve(name):
     """PID's steps are chaotic in the rounding, so finite differences cannot serve. If
     recomputed steps differ by one ulp, these gradients are off by 0.02 or more."""

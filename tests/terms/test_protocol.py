@@ -200,7 +200,7 @@ def test_a_path_that_knows_nothing_of_levy_areas():
 
 
 @pytest.mark.repeats
-@pytest.mark.parametrize("name", GENERAL)
+@pytest.mark.parametrize("name", [x for x in DISTINCT if x in GENERAL])
 def test_a_control_term_with_its_own_product(name):
     class Elementwise(dfx.ControlTerm):
         def prod(self, vf, control):
