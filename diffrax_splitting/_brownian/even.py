@@ -57,6 +57,8 @@ class AbstractEvenPath(AbstractLevyPath):
         if not checks.is_traced((row, s, t)):
             within = is_within(row, s, eps) & is_within(row, t, eps)
             checks.require(None, within, f"{range_error} Got {t0} to {t1}.")
+            # Numbers in the message would compile the query again for each range.
+            range_error = "A Brownian path was queried outside its range."
 
         # Diffrax's solvers ask this of an empty solve at the path's end, under `vmap`.
         s = jnp.where((s > t) & (t >= row.t1), t, s)

@@ -98,3 +98,10 @@ def test_an_endless_solve_stays_on_the_grid_or_says_why_not():
     with jax.enable_x64(False):
         [message] = said(GRID(0, np.inf, 0.01, (), KEY), 0.01, t1=np.inf)
     assert "a power of two" in message
+
+
+def test_a_query_on_another_range_is_not_compiled_again(caplog):
+    GRID(0.0, 1.0, 0.25, (), KEY).evaluate(0.1, 0.2)
+    with jax.log_compiles():
+        GRID(-1.0, 3.5, 0.5, (), KEY).evaluate(0.3, 2.0)
+    assert "Compiling" not in caplog.text
