@@ -52,30 +52,23 @@ def sample(rows: np.ndarray, key: Array, chains: int, duration: float) -> np.nda
     curvature = np.linalg.norm(rows, 2) ** 2 / 4 + PRIOR_PRECISION
     dt = min(1 / math.sqrt(curvature), 0.5 / FRICTION)
     steps = math.ceil(duration / dt)
-    times = dt * np.linspace(steps // 4, steps, 1000).round()
-    size = rows.shape[1]
+    ts = dt * np.r_[0, np.linspace(steps // 4, steps, 1000).round()]
+    shape = rows.shape[1:]
 
-    def chain(key: Array) -> Array:
-        start_key, noise_key = jr.split(key)
-        bm = dsp.LevyGrid(0.0, steps * dt, dt, (size,), noise_key)
-        terms = dfx.MultiTerm(
+    def terms(bm: dfx.AbstractBrownianPath) -> dfx.MultiTerm:
+        return dfx.MultiTerm(
             dfx.UnderdampedLangevinDriftTerm(FRICTION, 1.0, gradient),
             dfx.UnderdampedLangevinDiffusionTerm(FRICTION, 1.0, bm),
         )
-        prior_draw = jr.normal(start_key, (size,)) / math.sqrt(PRIOR_PRECISION)
-        solution = dfx.diffeqsolve(
-            terms,
-            dsp.SORT(),
-            0.0,
-            steps * dt,
-            dt,
-            (prior_draw, jnp.zeros(size)),
-            jnp.asarray(rows),
-            saveat=dfx.SaveAt(ts=jnp.asarray(times), fn=lambda t, y, args: y[0]),
-            max_steps=None,
-            progress_meter=dfx.TqdmProgressMeter(refresh_steps=200),
-        )
-        return solution.ys
+
+    def chain(key: Array) -> Array:
+        start_key, noise_key = jr.split(key)
+        y0 = jr.normal(start_key, shape) / math.sqrt(PRIOR_PRECISION), jnp.zeros(shape)
+        options = {"args": rows, "progress_meter": dfx.TqdmProgressMeter()}
+        positions, _ = dsp.solve(
+            terms, y0, ts, noise_key, dt=dt, shape=shape, **options
+        ).ys
+        return positions[1:]
 
     return np.asarray(jax.jit(jax.vmap(chain))(jr.split(key, chains)))
 
