@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import diffrax as dfx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -128,5 +129,26 @@ def cliffs() -> None:
         print_row(name, ratio(*entries))
 
 
+def gradients_in_the_noise() -> None:
+    count, [key] = 8192, keys(1)
+    problem = dsp.SDE(lambda t, y, a: a * jnp.sin(y), lambda t, y, a: 1.0)
+
+    def in_diffeqsolve(W: Array, a: Array) -> Array:
+        terms = problem.terms(dsp.LevyGrid.from_increments(0, 1, W, key))
+        solve = functools.partial(dfx.diffeqsolve, max_steps=count)
+        return solve(terms, RALSTON, 0, 1, 1 / count, 1.0, a).ys[0]
+
+    def in_solve(W: Array, a: Array) -> Array:
+        bm, options = dsp.LevyGrid.from_increments(0, 1, W, key), {"solver": RALSTON}
+        return dsp.solve(problem, 1.0, [0, 1], bm, args=a, steps=count, **options).ys[1]
+
+    W = jax.random.normal(key, (count,)) / count**0.5
+    print_header("a gradient over the value", "in 8192 increments", "in one parameter")
+    for name, f in {"`solve`": in_solve, "`diffeqsolve`": in_diffeqsolve}.items():
+        value, *both = (compiled(g, W, 1.0) for g in (f, jax.grad(f), jax.grad(f, 1)))
+        race(value, *both)
+        print_row(name, *(ratio(x, value) for x in both))
+
+
 if __name__ == "__main__":
-    run_tables(__doc__, attempts, overheads, cliffs)
+    run_tables(__doc__, attempts, overheads, cliffs, gradients_in_the_noise)
