@@ -138,6 +138,7 @@ def _adaptive(parts: _Parts, plan: Stepping, refinement: int) -> _Outcome:
         *(x / shrink for x in plan.tolerances), per="solve", ts=ts
     )
     if is_ours(solver):
+        # Each gap takes a decision at least, so many gaps need fewer steps in one.
         each = 8 if len(ts) < 20 else 4 if len(ts) < 100 else 2
         solver = (Substeps if parts.own is None else SubstepsOnNodes)(solver, each, ts=ts)
         ys, result, *counts = adaptive.run(
