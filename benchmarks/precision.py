@@ -1,6 +1,7 @@
 """Races to a strong error of 1e-4, and their work-precision plots."""
 
 import functools
+import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -85,6 +86,7 @@ def adaptive_cir(ax: Axes) -> Iterator[Race]:
     """The peer is the fastest of Diffrax's that we found: `SlowRK` with fixed steps takes
     twice as long. Both sides have one smallest step. Errors are measured
     on our tree, where a reference exists, and times on each side's own."""
+    warnings.filterwarnings("ignore", "These steps are slow")  # Only errors take those.
     paths, dtmin = keys(1000), 2.0**-16
     stratonovich = problems.stratonovich(cir_rule.PROBLEM)
 

@@ -61,6 +61,9 @@ def _advice(kind: str, t0: float, t1: float, width: float, step: float) -> str:
     is_short = abs(float(f"{step:.3g}") - step) < 1e-5 * step
     dt = f"{t1 - t0:.6g} / {count:.0f}" if is_share and not is_short else f"{step:.6g}"
     line = f"`LevyGrid({t0:.6g}, {t1:.6g}, {dt}, shape, key)` and `dt0={dt}`"
+    if not (is_share or is_short):
+        # Such steps are adaptive, and each new number would be a new warning.
+        line = "a `LevyGrid` whose `dt` is the fixed step"
     if abs(step - width) < 1e-2 * width:
         line = (
             "a grid that starts where the solve does. In float32 an endless solve also "

@@ -105,3 +105,9 @@ def test_a_query_on_another_range_is_not_compiled_again(caplog):
     with jax.log_compiles():
         GRID(-1.0, 3.5, 0.5, (), KEY).evaluate(0.3, 2.0)
     assert "Compiling" not in caplog.text
+
+
+def test_steps_of_many_lengths_give_one_warning():
+    bm = TREE(0, 1, None, (), KEY)
+    [message] = {x for t1 in np.sqrt([0.3, 0.5, 0.7]) for x in said(bm, 0.05, t1=t1)}
+    assert "use `solve`" in message and "`tol` under `PIDController`" in message
