@@ -77,6 +77,7 @@ def test_adaptive_steps_win_in_the_funnels_neck(capsys):
     assert float(adaptive[4]) < float(fixed[4]) / 10
 
 
+@pytest.mark.slow
 def test_the_posterior_of_a_csv_matches_quadrature(tmp_path, capsys):
     rng = np.random.default_rng(0)
     x = rng.normal(size=40)

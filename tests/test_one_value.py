@@ -192,6 +192,7 @@ def test_dense_output_grows_linearly(kind):
     assert large < 15 * small and large < 6000 * 1000
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("kind", ["event", "checkpoints", "adaptive"])
 def test_scan_adjoint_never_copies_the_parameters_for_each_step(kind):

@@ -58,6 +58,7 @@ def test_values_and_gradients_are_the_default_adjoints(every, solver, options):
     assert_close(ours, default, 1e-10)
 
 
+@pytest.mark.slow
 def test_checkpoints_cut_the_memory_and_fixed_steps_need_no_bound():
     def gradient(adjoint, **options):
         problem = (adjoint, dsp.LevyLeapfrog(), 1 / 1024, Wave.of_shape(()))

@@ -118,6 +118,7 @@ def test_splits_agree_with_the_formulae_written_out(seed, p):
     assert_close((part(first, -q, p), part(second, p, q)), (a + to_a, b + to_b))
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("kind", ["grid", "capped"])
 def test_levy_area_selects_and_does_not_change_the_path(kind):
@@ -133,6 +134,7 @@ def test_levy_area_selects_and_does_not_change_the_path(kind):
             assert_close(bm.evaluate(s, t), full.W, 1e-15)
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("kind", ["grid", "tree"])
 def test_nested_batches_of_keys_and_times_equal_a_loop(kind):
     def ask(key, t):

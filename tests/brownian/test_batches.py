@@ -30,6 +30,7 @@ def depths(num_deep, seed=0):
     return levels, rng.uniform(size=PATHS)
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 @pytest.mark.repeats
 @pytest.mark.parametrize("shape", [(), (3,), (200,)])

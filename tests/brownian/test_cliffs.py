@@ -72,6 +72,7 @@ def test_saved_times_inside_steps():
     assert not said(bm, 1 / 16, saveat=dfx.SaveAt(ts=np.arange(100) / 128))
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("x64", [False, True])
 def test_fast_forms(x64):
     with jax.enable_x64(x64):

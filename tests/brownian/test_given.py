@@ -29,6 +29,7 @@ def cells(bm, count):
     return jax.vmap(lambda s, t: bm.evaluate(s, t, use_levy=True))(ts[:-1], ts[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.quick
 @pytest.mark.parametrize("names", ["W", "WHK"])
@@ -130,6 +131,7 @@ def test_a_solve_is_smooth_in_the_data(name):
     assert abs(np.diff(ys, 2)).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_inferred_noise_has_the_kalman_posterior_whatever_the_key():
     def end(z, key):
         bm = GIVEN(0, 1, z / 8**0.5, key, jnp.zeros(8), jnp.zeros(8))

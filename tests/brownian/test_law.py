@@ -58,6 +58,7 @@ def test_joint_law_of_overlapping_intervals(kind):
             assert_mean(a[:, :, None] * b[:, None, :], covariance(first, second))
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("kind", PATHS)
 def test_law_of_one_interval_however_short(kind):
@@ -95,6 +96,7 @@ def test_short_intervals_far_from_the_origin(dtype, horizon, h):
             assert_standard(dsp.LevyTree(0.0, horizon, tol, (SIZE,), KEY), s, t)
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize(
     "t0, dt, steps", [(4096.0, 1e-4, 1000), (-3.0, 0.01, 1000), (0.0, 1e-14, 1000)]

@@ -73,6 +73,7 @@ def test_draws_are_independent_across_every_part_of_the_address():
         assert np.abs(correlations).max() * np.sqrt(size) < bound
 
 
+@pytest.mark.slow
 def test_one_long_path_has_no_serial_correlation():
     bm = dsp.LevyGrid(0.0, np.inf, 1.0, (), KEY, dfx.BrownianIncrement)
     W = np.asarray(jax.vmap(lambda t: bm.evaluate(t, t + 1))(jnp.arange(2.0**20)))

@@ -152,6 +152,7 @@ def test_bad_solves(solver, controller, t1, message):
         final(terms, solver, 1.0, None, t1=t1, stepsize_controller=controller)
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize(
     "controller",

@@ -53,6 +53,7 @@ def test_two_barriers_with_error_control_and_no_dtmin():
     assert_mean(ends > 0, 1 / 3)
 
 
+@pytest.mark.slow
 def test_a_disc_in_float32(float32):
     def distance(t, y, args):
         return 1 - jnp.linalg.norm(y)

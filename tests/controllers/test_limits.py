@@ -56,6 +56,7 @@ def test_what_float32_cannot_hold_is_a_failure(float32):
     assert result == dfx.RESULTS.successful and steps.min() >= 0.015
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("sigma", [1.9, 3.0])
 def test_cir_at_zero_is_no_failure_in_float32(float32, sigma):

@@ -75,6 +75,7 @@ def test_the_flow_is_the_papers_splitting_in_every_regime(epsilon, gamma, h):
     assert_close(actual, cubic(linear @ cubic(y0)), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("x64", [True, False])
 def test_it_stays_finite_where_euler_blows_up(x64):

@@ -41,6 +41,7 @@ def moments(parameters, t0, t1, y0):
     return scipy.integrate.solve_ivp(ode, (t0, t1), [y0, y0**2], **options).y[:, -1]
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("parameters, order", [(SMOOTH, 3), (PIECEWISE, 2)])
 def test_the_moments_of_a_step_follow_their_odes(parameters, order):
@@ -120,6 +121,7 @@ def test_quantlibs_piecewise_heston_prices(sigma, prices):
     assert_mean(puts + 100 - discount * strikes, prices)
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.quick
 @pytest.mark.parametrize("x64, tolerance", [(True, 1e-9), (False, 1e-5)])
@@ -165,6 +167,7 @@ def test_bad_functions():
             run()
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize(
     "is_paid",
     [

@@ -33,6 +33,7 @@ def test_the_target_is_met_over_repeated_runs():
     assert "(converged)" in str(run)
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize(
     "terms, solver",

@@ -28,6 +28,7 @@ def biased(bm, dt):
     return {"smooth": jnp.cos(W) + dt, "digital": jnp.array([0.3 + dt**2 < W])}
 
 
+@pytest.mark.slow
 def test_each_entry_meets_its_own_target_over_repeated_runs():
     targets = {"smooth": 1e-4, "digital": 2e-3}
     exact = {"smooth": np.exp(-0.5), "digital": scipy.stats.norm.sf(0.3)}
@@ -53,12 +54,14 @@ def test_a_mean_and_its_derivative_through_solve():
     np.testing.assert_allclose(run.mean, (1 + np.exp(-1), np.exp(-1)), atol=6e-4)
 
 
+@pytest.mark.slow
 def test_a_rare_event_is_waited_for():
     exact = scipy.stats.norm.sf(4.0)
     run = estimate(lambda bm, dt: end(bm) > 4, exact / 4)
     assert run.converged and abs(run.mean - exact) < 0.75 * exact
 
 
+@pytest.mark.slow
 def test_a_missed_target_and_a_nan_give_the_estimate_so_far():
     with pytest.warns(RuntimeWarning, match=r"did not converge.*So far it has.*0\.3\d"):
         assert not estimate(biased, 1e-9, max_levels=3, max_paths=2048).converged

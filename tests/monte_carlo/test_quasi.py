@@ -13,6 +13,7 @@ from ..helpers import KEY, assert_close, assert_mean, final, keys
 SPAN = {"t0": 0.0, "t1": 1.0}
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_unscrambled_points_are_scipys():
     size = sobol.MAX_DIMENSIONS
@@ -47,6 +48,7 @@ def test_the_bridge_gives_independent_cells_and_the_whole_span_first(steps):
     assert_close(scaled, np.eye(3, 3 * steps))
 
 
+@pytest.mark.slow
 def test_over_repeated_runs_it_is_unbiased_and_its_error_bar_is_right():
     def payoff(bm, dt):
         W = bm.evaluate(0, 5 * dt)
@@ -84,6 +86,7 @@ def test_a_heston_call_needs_far_fewer_paths():
     assert (mean["square"] - mean["call"] ** 2) / 2**18 > 100 * error["call"] ** 2
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_grad_in_float32(float32):
     def mean(scale):
         def payoff(bm, dt):

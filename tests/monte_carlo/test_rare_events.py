@@ -19,6 +19,7 @@ def assert_meets(errors, target):
     assert np.sum(np.square(errors)) / target**2 < scipy.stats.chi2.isf(1e-3, len(errors))
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("sds, target", [(2.5, 3e-4), (3.5, 3e-5)])
 def test_multilevel(sds, target):

@@ -88,6 +88,7 @@ def test_each_condition_can_fail_alone(path, expected):
     assert dsp.order_conditions(path) == dsp.OrderConditions(*expected)
 
 
+@pytest.mark.slow
 @given(st.sampled_from(HIGH), INCREMENTS)
 def test_high_order_paths_match_both_integrals_and_reverse(name, inc):
     path = getattr(paths, name)

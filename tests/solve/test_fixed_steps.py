@@ -82,6 +82,7 @@ def test_keys_in_either_style_make_a_batch():
     assert_close(solve(TS, legacy, steps=12).ys, each)
 
 
+@pytest.mark.slow
 def test_every_way_of_giving_dt_has_one_value_and_one_gradient():
     def end(rate, dt):
         return solve(TS, args=rate, dt=dt).ys[-1]
@@ -117,6 +118,7 @@ def test_new_values_compile_nothing():
         assert len(traces) == before
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps_and_checkpoints_cut_a_gradients():
     ts = np.linspace(0, 1, 100)
     few, many = (

@@ -83,6 +83,7 @@ def test_adaptive_steps_forwards_and_backwards_in_one_batch():
     assert rms(jax.vmap(error)(keys(40), jnp.arange(40.0) % 2)) < 1e-4
 
 
+@pytest.mark.repeats
 @pytest.mark.parametrize("sigma", [0.5, 3.0])
 def test_cir_saved_daily_on_monthly_steps(sigma):
     model, ts = dsp.CIR(1.0, 1.0, sigma), np.linspace(0, 1 / 4, 61)
@@ -124,6 +125,7 @@ def test_an_unsafe_path_is_bridged():
     assert_mean(steps[:, :, None] * steps[:, None], np.eye(8) / 8)
 
 
+@pytest.mark.slow
 def test_straight_lines_are_an_option_and_the_ends_are_the_same():
     terms, ts = OSCILLATOR(dsp.LevyGrid(0, 1, 0.5, (), KEY)), np.array([0.25, 0.5, 1])
     path, line = (

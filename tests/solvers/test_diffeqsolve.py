@@ -146,6 +146,7 @@ def test_on_diffraxs_paths_the_law_is_that_on_ours(name):
     assert_mean(moments(lambda key: dfx.UnsafeBrownianPath(shape, key, area)) - ours, 0)
 
 
+@pytest.mark.slow
 def test_the_swing_from_two_halves_is_the_paths_own():
     def solve(area):
         terms, y0, _ = problem("HighOrderStrang")

@@ -142,6 +142,7 @@ def test_positions_tend_to_the_overdamped_solution_at_order_one():
     assert_orders(study, {"SORT": 1})
 
 
+@pytest.mark.slow
 def test_adaptive_steps_resolve_the_velocity_path_by_path():
     def miss(key):
         terms = langevin(1e4, 1.0, double_well)(dsp.LevyTree(0, 0.1, None, (), key))

@@ -135,6 +135,7 @@ def test_sir_and_a_matrix_root_agree_with_fine_euler():
         assert_mean(ys, fine.mean(0), allowance=3 * fine.std(0) / len(fine) ** 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize(
     "problem, y0",
