@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 import diffrax_splitting as dsp
 
-from ..helpers import ADDITIVE, ANY_TERMS, KEY, final
+from ..helpers import ADDITIVE, GENERAL, KEY, final
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -99,8 +99,6 @@ def test_against_heun(y0, kinds, seed, timed, additive, backwards):
         return ravel_pytree(y)[0]
 
     expected = solve(dfx.Heun(), FINE)
-    for name, solver in ANY_TERMS.items():
-        if name in ADDITIVE and not additive:
-            continue
+    for name, solver in (GENERAL | (ADDITIVE if additive else {})).items():
         # Noise that does not commute leaves an error of about √h / 8, or 0.008.
         assert np.max(abs(solve(solver, STEPS) - expected)) < 0.03, name
