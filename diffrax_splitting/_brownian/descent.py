@@ -254,10 +254,13 @@ def cover(
         share = jnp.where(interval.in_one_node(1.0), (end - start) * own, 1)
         before = jnp.where(share < 1, start * own - jnp.floor(start * own), 0)
         mean = expect(node, (2 * before + share - 1).astype(dtype), share.astype(dtype))
-        apart = (jnp.zeros((2, *lanes), dtype),) * num_values
+        apart = (jnp.zeros((2, *lanes), dtype),) * max(num_values, 2)
         apart = _descend(source, interval, scale, apart)
         if leaf is not None:
             apart = _cut_leaves(source, interval, leaf, apart)
+        if num_values == 1:
+            # Unless H is kept too, XLA fuses the draws into W, and does not vectorise.
+            apart = (apart[0] + 0 * apart[1],)
         return tuple(x + y[0] + y[1] for x, y in zip(mean, apart, strict=False))
 
     if many_cells:
