@@ -25,6 +25,7 @@ from .increments import (
     embed,
     expect,
     free,
+    half,
     lean,
     mean_in_cell,
     surprise_of_cut,
@@ -156,34 +157,26 @@ def _sum_cells(source: Source, interval: Interval, zeros: Span) -> Span:
     return while_loop(lambda x: jnp.any(x[0] < end), add_cell, (first, zeros))[1]
 
 
-def _follow(source: Source, interval: Interval, node: Span) -> tuple[Array, Array, Span]:
-    """Goes down from a cell for as long as every lane lies in one node, or is one.
-
-    Returns the scale that the descent reached, and each lane's own scale and node.
-    """
-    start, dtype = interval.start, node.W.dtype
-    own, is_node = interval.enclosing_scale(), interval.is_node()
-    last = jnp.min(jnp.where(is_node, jnp.max(own), own))
-    own = jnp.minimum(own, last)
+def follow(source: Source, place: Array, own: Array, cell: Span) -> Span:
+    """Goes down from a cell to the node of length `1 / own` that holds `place`."""
+    dtype = cell.W.dtype
 
     def halve(scale: Array, lanes: tuple[Source, Array, Array], node: Span) -> Span:
-        source, start, own = lanes
-        index, root_h = jnp.floor(start * scale), lax.rsqrt(scale).astype(dtype)
-        side = (1 - 2 * (jnp.floor(start * (2 * scale)) - 2 * index)).astype(dtype)
+        source, place, own = lanes
+        index, root_h = jnp.floor(place * scale), lax.rsqrt(scale).astype(dtype)
+        side = (1 - 2 * (jnp.floor(place * (2 * scale)) - 2 * index)).astype(dtype)
         normals = source.draw(1 / scale, index, HALVING_DRAWS, dtype)
-        half = _add(
-            expect(node, -side / 2, 1 / 2), surprise_of_half(root_h, normals, side)
-        )
-        return Span(*map(functools.partial(jnp.where, scale < own), half, node))
+        halved = half(node, root_h, normals, side)
+        return Span(*map(functools.partial(jnp.where, scale < own), halved, node))
 
-    return last, own, doubling_loop(halve, own, (source, start, own), node)
+    return doubling_loop(halve, own, (source, place, own), cell)
 
 
 def _surprise(source: Source, interval: Interval, scale: Array, like: Array) -> Span:
     """What halving the nodes of length `1 / scale` adds, for each end."""
-    inward, half, outside, inside = _place(interval, 2 * scale)
-    index = jnp.floor(half / 2)
-    side = 1 - 2 * (half - 2 * index)
+    inward, child, outside, inside = _place(interval, 2 * scale)
+    index = jnp.floor(child / 2)
+    side = 1 - 2 * (child - 2 * index)
     normals = source.draw(1 / scale, index, HALVING_DRAWS, like.dtype)
     root_h = lax.rsqrt(scale).astype(like.dtype)
     surprise = surprise_of_half(root_h, normals, side.astype(like.dtype))
@@ -248,7 +241,11 @@ def cover(
         node = Span(*(jnp.broadcast_to(x, lanes) for x in node))
     elif with_cells:
         node = _sum_cells(source, interval, node)
-    scale, own, node = _follow(source, interval, node)
+    # Every lane is followed for as long as all lie in one node, or are one.
+    own = interval.enclosing_scale()
+    scale = jnp.min(jnp.where(interval.is_node(), jnp.max(own), own))
+    own = jnp.minimum(own, scale)
+    node = follow(source, start, own, node)
 
     def below_the_node() -> Sums:
         share = jnp.where(interval.in_one_node(1.0), (end - start) * own, 1)

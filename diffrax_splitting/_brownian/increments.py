@@ -1,8 +1,9 @@
 """Brownian increments, and the algebra of an interval and its parts."""
 
 import math
+import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax as dfx
 import jax.numpy as jnp
@@ -82,7 +83,7 @@ def embed(part: Span, centre: Array | float, share: Array | float) -> Span:
     )
 
 
-def expect(whole: Span, centre: Array, share: Array | float) -> Span:
+def expect(whole: Span, centre: Array | float, share: Array | float) -> Span:
     """The mean of a part's span given the whole one, placed as for `embed`."""
     curvature = 30 * (3 * centre * centre + share * share - 1)
     return Span(
@@ -111,7 +112,7 @@ def mean_in_cell(
     return embed(part, centre.astype(dtype), ((high - low) * per_length).astype(dtype))
 
 
-def surprise_of_half(root_h: Array, normals: Array | list[Array], side: Array) -> Span:
+def surprise_of_half(root_h: Array | float, normals: Any, side: Array | float) -> Span:
     """A half's span less its mean given the whole, whose length is `root_h**2`.
 
     `side` is 1 for the first half and -1 for the second.
@@ -120,6 +121,12 @@ def surprise_of_half(root_h: Array, normals: Array | list[Array], side: Array) -
     X = root_h / math.sqrt(768) * normals[1]
     Y = root_h / math.sqrt(2880) * normals[2]
     return Span(side * Z, side * X - Z / 2, side * Y - X / 2)
+
+
+def half(whole: Span, root_h: Array | float, normals: Any, side: Array | float) -> Span:
+    """A half's span: its mean and its surprise. NumPy's arrays serve too."""
+    mean = expect(whole, -side / 2, 1 / 2)
+    return Span(*map(operator.add, mean, surprise_of_half(root_h, normals, side)))
 
 
 def lean(root_h: Array, K: Array, normal: Array) -> Array:

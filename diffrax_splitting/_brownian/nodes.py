@@ -1,27 +1,28 @@
-"""Nodes of a path by their numbers: no search, no check and no descent."""
+"""Nodes of a path by their numbers: no search and no check."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._checks import numpy_for
 from .._types import Scalar
 from . import coordinates
 from .base import AbstractLevyPath
-from .descent import CELL_DRAWS, HALVING_DRAWS, Interval, Source
+from .descent import CELL_DRAWS, HALVING_DRAWS, Interval, Source, follow
 from .increments import (
     LevyAreaWithSwing,
     Span,
-    expect,
     free,
+    half,
     lean,
     sign,
-    surprise_of_half,
 )
 from .positions import power_of_two_below
 from .primitive import ask
@@ -43,6 +44,18 @@ class _Normals:
         return list(
             lax.optimization_barrier(source.draw(size, index, self.draws, self.dtype))
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Descent:
+    dtype: np.dtype
+    count: int = 3
+
+    @jax.numpy_rank_promotion("allow")
+    def answer(self, query: tuple[Source, Array, Array]) -> list[Array]:
+        source, place, own = query[0], *jnp.broadcast_arrays(*query[1:])
+        root = free(1.0, source.cell(jnp.floor(place), 3, self.dtype))
+        return list(follow(source, place, own, root))
 
 
 class Node(NamedTuple):
@@ -68,13 +81,6 @@ def cell(path: AbstractLevyPath, index: Array, h: Array, num_values: int = 3) ->
     return Node(size, index, h, free(jnp.sqrt(h).astype(normals[0].dtype), normals))
 
 
-def _half(span: Span, root_h: Array, normals: list[Array], which: Array) -> Span:
-    """The first half for 0, and the second for 1."""
-    root_h, side = (x.astype(span.W.dtype) for x in (root_h, 1 - 2 * which))
-    mean = expect(span, -side / 2, 1 / 2)
-    return Span(*map(jnp.add, mean, surprise_of_half(root_h, normals, side)))
-
-
 def is_node(path: AbstractLevyPath, low: Scalar, high: Scalar) -> Array:
     (start, _), (end, _) = map(path._position, lax.stop_gradient((low, high)))
     is_within = (path.t0 <= low) & (high <= path.t1)
@@ -87,47 +93,51 @@ def between(path: AbstractLevyPath, low: Scalar, high: Scalar) -> Node:
     middle, width = path._position(low + (high - low) / 2)
     size = power_of_two_below(1.5 * jnp.where(high > low, (high - low) / width, 1))
 
-    # The scale is the same throughout a batch, which spares each path its roots.
-    def descend(carry: tuple[Array, Span]) -> tuple[Array, Span]:
-        scale, span = carry
-        index = jnp.floor(middle * scale)
-        normals = _normals(path, 1 / scale, index, HALVING_DRAWS)
-        which = jnp.floor(2 * middle * scale) - 2 * index
-        half = _half(span, lax.rsqrt(scale), normals, which)
-        return 2 * scale, jax.tree.map(
-            lambda a, b: jnp.where(scale * size < 1, a, b), half, span
-        )
-
-    one = jnp.ones((), size.dtype)
-    _, span = lax.while_loop(
-        lambda carry: eqxi.unvmap_any(carry[0] * size < 1),
-        descend,
-        (one, cell(path, jnp.floor(middle), one).span),
-    )
+    query = path._source(), middle[None], 1 / size[None]
+    span = ask(_Descent(coordinates.dtype_of(path.shape)), query)
     width = jnp.where(high > low, width, 0)
     span = Span(*(jnp.sqrt(width).astype(x.dtype) * x for x in span))
     return Node(size, jnp.floor(middle / size), size * width, span)
 
 
-def levels(path: AbstractLevyPath, node: Node, count: int) -> dict[int, Node]:
-    """A node in 1, 2, 4 and up to `count` equal parts, in order on a first axis."""
+@functools.cache
+def _weights(count: int) -> np.ndarray:
+    """The spans of a unit node, its halves, and so on down to `count` parts. They are
+    linear in its own span and the normals that halve it: (field, part, draw, source)."""
+    units = np.eye(3 * count).reshape(3, count, 3, count)
+    spans = [Span(*units[:, 0])]
+    for i in range(1, count):
+        root_h = 0.5 ** ((i.bit_length() - 1) / 2)
+        spans += [half(spans[i - 1], root_h, units[:, i], side) for side in (1.0, -1.0)]
+    return np.stack(spans, 1)
 
-    def parts(n: int, span: Any = None) -> Node:
-        places, ones = (make(n, dtype=node.h.dtype) for make in (jnp.arange, jnp.ones))
-        return Node(
-            node.size / n * ones, node.index * n + places, node.h / n * ones, span
-        )
 
-    counts = [2**k for k in range(count.bit_length() - 1)]
-    halved = jax.tree.map(lambda *xs: jnp.concatenate(xs), *map(parts, counts))
+def _places(counts: Sequence[int], direction: int | Array = 1) -> tuple[Any, Any]:
+    """For each part, how many there are of its size, and which of those it is."""
+    n, i = np.repeat(counts, counts), np.concatenate([np.arange(n) for n in counts])
+    return n, numpy_for(direction).where(direction > 0, i, n - 1 - i)
+
+
+def parts(
+    path: AbstractLevyPath, node: Node, counts: Sequence[int], direction: int | Array
+) -> Node:
+    """A node in each of `counts` equal parts, which are powers of two. They lie on one
+    first axis, in the order of a walk in `direction`."""
+
+    def numbered(places: tuple, span: Any = None) -> Node:
+        n, i = (jnp.asarray(x, node.h.dtype) for x in places)
+        return Node(node.size / n, node.index * n + i, node.h / n, span)
+
+    halved = numbered(_places([2**k for k in range(max(counts).bit_length() - 1)]))
     normals = jax.vmap(lambda x: _normals(path, x.size, x.index, HALVING_DRAWS))(halved)
-    both = jax.vmap(jax.vmap(_half, (None, None, None, 0)), (0, None, 0, None))
-    found = {1: parts(1, Span(*(x[None] for x in node.span)))}
-    for n in counts:
-        own = [x[n - 1 : 2 * n - 1] for x in normals]
-        halves = both(found[n].span, jnp.sqrt(node.h / n), own, jnp.arange(2))
-        found[2 * n] = parts(2 * n, Span(*(x.reshape(2 * n, -1) for x in halves)))
-    return found
+    root_h = jnp.sqrt(node.h).astype(node.span.W.dtype)
+    sources = [
+        jnp.vstack([x, root_h * z]) for x, z in zip(node.span, normals, strict=True)
+    ]
+    n, i = _places(counts, direction)
+    weights = jnp.asarray(_weights(max(counts)), root_h.dtype)[:, n - 1 + i]
+    spans = jnp.tensordot(weights, jnp.stack(sources), precision="highest")
+    return numbered((n, i), Span(*spans))
 
 
 def increment(path: AbstractLevyPath, node: Node, with_swing: bool) -> LevyAreaWithSwing:

@@ -23,7 +23,7 @@ from .._stepping.engine import Clock, first_failure
 from .._stepping.loops import bounded_loop, with_derivative_of, without_derivatives
 from .._terms.controls import direct_path
 from .._terms.equation import Equation, Part
-from .._terms.noise import walked
+from .._terms.noise import increments_of_parts, walked
 from .._terms.seam import Directed
 from .._types import Args, Tree
 
@@ -76,15 +76,14 @@ def _noise(
                 for i in range(parts)
             ]
         count = 3 if parts > 1 or reads & {"K", "n"} else 1 + ("H" in reads)
-        found = [nodes.cell(path, step.cell, step.length, count)]
-        if parts > 1:
-            halves = nodes.levels(path, found[0], 2)[2]
-            first = jnp.where(equation.direction > 0, 0, 1)
-            found = [
-                jax.tree.map(lambda x, i=i: x[i], halves) for i in (first, 1 - first)
-            ]
-        increments = (nodes.increment(path, x, "n" in reads) for x in found)
-        return [walked(x, equation.direction) for x in increments]
+        cell, direction = (
+            nodes.cell(path, step.cell, step.length, count),
+            equation.direction,
+        )
+        if parts == 1:
+            return [walked(nodes.increment(path, cell, "n" in reads), direction)]
+        found = increments_of_parts(path, cell, [parts], direction, reads)
+        return [jax.tree.map(lambda x, i=i: x[i], found) for i in range(parts)]
 
     return [of_term(part) for part in equation.noises]
 

@@ -22,14 +22,15 @@ from .._stepping.engine import Clock, Step, first_failure
 from .._stepping.ode import subtract, where
 from .._terms.controls import direct_path
 from .._terms.equation import Equation, Part
-from .._terms.noise import walked
+from .._terms.noise import increments_of_parts
 from .._types import Args, Count, Flag, Scalar, Tree
 from .base import AbstractSplitting, is_ours
 from .wrappers import AbstractInheriting
 
 
 def _norm(errors: Array) -> Array:
-    return jnp.sqrt(jnp.sum(abs(errors) ** 2, 0)).astype(errors.dtype)
+    # Term by term, since XLA gives a reduction to a library that is slow on so few.
+    return jnp.sqrt(sum(abs(x) ** 2 for x in errors)).astype(errors.dtype)
 
 
 class AbstractSubsteps(
@@ -92,15 +93,9 @@ class AbstractSubsteps(
         if not isinstance(path, AbstractLevyPath) or path.given is not None:
             return by_queries()
 
-        def in_order(*levels: Array) -> Array:
-            forwards = equation.direction > 0
-            return jnp.concatenate([jnp.where(forwards, x, x[::-1]) for x in levels])
-
         def by_halving() -> Any:
-            levels = nodes.levels(path, nodes.between(path, *interval), self.count)
-            ordered = jax.tree.map(in_order, *(levels[n] for n in counts))
-            found = jax.vmap(lambda x: nodes.increment(path, x, "n" in reads))(ordered)
-            return walked(found, equation.direction)
+            node = nodes.between(path, *interval)
+            return increments_of_parts(path, node, counts, equation.direction, reads)
 
         if self._is_on_nodes:
             return by_halving()

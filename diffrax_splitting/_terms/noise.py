@@ -1,6 +1,6 @@
 """The increments of one noise, and the check of its shape."""
 
-from collections.abc import Set
+from collections.abc import Sequence, Set
 
 import diffrax as dfx
 import equinox as eqx
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array
 
-from .._brownian import coordinates
+from .._brownian import coordinates, nodes
 from .._brownian.base import LEVY_AREAS, AbstractLevyPath, LevyArea
 from .._brownian.increments import LevyAreaWithSwing, sign
 from .._checks import same_shapes, shapes
@@ -76,6 +76,19 @@ def increment(
         lambda x: jnp.asarray(abs(high - low), coordinates.real_dtype(x)), inc.W
     )
     return walked(LevyAreaWithSwing(dt, inc.W, H, K, n), direction)
+
+
+def increments_of_parts(
+    path: AbstractLevyPath,
+    node: nodes.Node,
+    counts: Sequence[int],
+    direction: int | Array,
+    reads: Set[str],
+) -> LevyAreaWithSwing:
+    """The noise over each of `nodes.parts`, walked in `direction`, on a first axis."""
+    parts = nodes.parts(path, node, counts, direction)
+    found = jax.vmap(lambda x: nodes.increment(path, x, "n" in reads))(parts)
+    return walked(found, direction)
 
 
 def walked(inc: LevyAreaWithSwing, direction: int | Array) -> LevyAreaWithSwing:
