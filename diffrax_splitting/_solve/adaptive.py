@@ -36,15 +36,19 @@ class _Progress(NamedTuple):
     accepted: Array
 
 
-class _Search(NamedTuple):
-    done: _Progress
+class _Plan(NamedTuple):
     end: Scalar  # of the next attempt
     control: Any  # the controller's state
     attempts: Array
     result: dfx.RESULTS
-    is_running: Array
-    record: Any  # the end of each accepted step, if a derivative needs it
-    shown: Any  # the progress meter's state
+    left: Array  # the share of the span that is still to go; 0 once the solve has ended
+
+
+class _Search(NamedTuple):
+    done: _Progress
+    plan: _Plan
+    record: Any = None  # the end of each accepted step, if a derivative needs it
+    shown: Any = None  # the progress meter's state
 
 
 class _Task(NamedTuple):
@@ -56,6 +60,11 @@ class _Task(NamedTuple):
     ts: Array
     first: _Search
     loop: Loop
+
+
+def _left(ts: Array, t: Array) -> Array:
+    """In float32, which XLA ranks several times faster."""
+    return jnp.where(t < ts[-1], (ts[-1] - t) / (ts[-1] - ts[0]), 0).astype(jnp.float32)
 
 
 def _moved(done: _Progress, ts: Array, keep: Any, end: Scalar, step: Any) -> _Progress:
@@ -71,46 +80,35 @@ def _search(task: _Task, with_record: bool) -> _Search:
     advance, controller, order, ts, first, loop = task
 
     def attempt(now: _Search) -> _Search:
-        t, y, state, *_ = now.done
-        step = advance(t, now.end, y, state)
+        (t, y, state, _, accepted), plan, record, shown = now
+        step, is_running = advance(t, plan.end, y, state), plan.left > 0
         error = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), jnp.inf, x), step.error)
         keep, _, end, _, control, verdict = controller.adapt_step_size(
-            t, now.end, y, step.y, None, error, order, now.control
+            t, plan.end, y, step.y, None, error, order, plan.control
         )
-        keep &= now.is_running
-        done, attempts = _moved(now.done, ts, keep, now.end, step), now.attempts + 1
-        is_cut = (attempts >= loop.bound) & (done.t < ts[-1])
-        kept = None if step.result is None else where(keep, step.result, now.result)
-        cut = dfx.RESULTS.where(is_cut, dfx.RESULTS.max_steps_reached, now.result)
+        keep &= is_running
+        done, attempts = _moved(now.done, ts, keep, plan.end, step), plan.attempts + 1
+        left = _left(ts, done.t)
+        is_cut = (attempts >= loop.bound) & (left > 0)
+        kept = None if step.result is None else where(keep, step.result, plan.result)
+        cut = dfx.RESULTS.where(is_cut, dfx.RESULTS.max_steps_reached, plan.result)
         result: Any = first_failure([verdict, kept, cut])
-        is_running = dfx.is_successful(result) & (done.t < ts[-1])
-        new = now._replace(
-            end=end,
-            control=control,
-            attempts=attempts,
-            result=result,
-            is_running=is_running,
-        )
-        record, shown = now.record, now.shown
+        new = _Plan(end, control, attempts, result, left * dfx.is_successful(result))
         if record is not None:
-            record = record.at[jnp.where(keep, now.done.accepted, len(record))].set(
-                now.end, mode="drop"
-            )
+            slot = jnp.where(keep, accepted, len(record))
+            record = record.at[slot].set(plan.end, mode="drop")
         if loop.meter is not None:
-            shown = loop.meter.step(shown, (done.t - ts[0]) / (ts[-1] - ts[0]))
-        return _Search._make(
-            [done, *where(now.is_running, new[1:-2], now[1:-2]), record, shown]
-        )
+            shown = loop.meter.step(shown, 1 - left)
+        return _Search(done, where(is_running, new, plan), record, shown)
 
-    first = first._replace(
-        record=jnp.full(loop.bound, ts[-1]) if with_record else None,
-        shown=loop.meter and loop.meter.init(),
-    )
+    if with_record:
+        first = first._replace(record=jnp.full(loop.bound, ts[-1]))
+    if loop.meter is None:
+        return queued_loop(lambda x: x.plan.left, attempt, first)
     # A queue would show each few paths' progress as that of all.
-    repeat = queued_loop if loop.meter is None else plain_loop
-    last = repeat(lambda x: x.is_running, attempt, first)
-    if loop.meter is not None:
-        loop.meter.close(last.shown)
+    first = first._replace(shown=loop.meter.init())
+    last = plain_loop(lambda x: x.plan.left > 0, attempt, first)
+    loop.meter.close(last.shown)
     return last
 
 
@@ -128,7 +126,7 @@ def _replay(task: _Task, record: Array, count: Array) -> Tree:
 
 
 def _outcome(last: _Search) -> tuple[Tree, tuple]:
-    return last.done.ys, (last.result, last.done.accepted, last.attempts)
+    return last.done.ys, (last.plan.result, last.done.accepted, last.plan.attempts)
 
 
 @eqx.filter_custom_jvp
@@ -169,13 +167,15 @@ def run(
     end, control = controller.init(terms, t0, t1, y0, abs(dt0), args, solver.func, order)
     zero = jnp.zeros((), jnp.int32)
     done = _Progress(t0, y0, state, unreached(y0, ts == t0), zero)
-    first = _Search(done, end, control, zero, dfx.RESULTS.successful, t0 < t1, None, None)
+    first = _Search(
+        done, _Plan(end, control, zero, dfx.RESULTS.successful, _left(ts, t0))
+    )
     first = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), first)
 
     def advance(t0: Array, t1: Array, y: Tree, state: Any) -> Any:
         return solver._advance(terms, t0, t1, y, args, state, False)
 
-    closed = eqx.filter_closure_convert(advance, t0, first.end, *first.done[1:3])
+    closed = eqx.filter_closure_convert(advance, t0, first.plan.end, *first.done[1:3])
     ys, (result, accepted, attempts) = _solved(
         _Task(closed, controller, order, ts, first, loop)
     )
