@@ -103,6 +103,7 @@ class Step(NamedTuple):
     length: Any
     cell: Any  # its number in the order of time
     slot: Any  # the rank of the time at which it ends, or one beyond them all
+    is_last: Any
 
 
 class Steps(NamedTuple):
@@ -143,4 +144,5 @@ class Steps(NamedTuple):
             length,
             xp.where(self.direction > 0, i, first[-1] - 1 - i),
             xp.where(number + 1 == stop, rank[after], len(ts)),
+            i + 1 >= first[-1],
         )

@@ -21,6 +21,7 @@ from .._brownian.uneven import UnevenGrid
 from .._solvers.base import AbstractSplitting
 from .._stepping.engine import Clock, first_failure
 from .._stepping.loops import bounded_loop, with_derivative_of, without_derivatives
+from .._stepping.ode import where
 from .._terms.controls import direct_path
 from .._terms.equation import Equation, Part
 from .._terms.noise import increments_of_parts, walked
@@ -125,7 +126,9 @@ def run(
                 equation, increments, clock, y, state, False
             )
             result = first_failure([result, failure])
-        return (y, state, result), y
+        # Spare turns repeat the last step from its start. To step on could leave the
+        # fields' domain, and a NaN there would reach the gradient.
+        return (*where(step.is_last, carry[:2], (y, state)), result), y
 
     def take_block(first: Array, carry: tuple) -> tuple:
         some = steps.run(first, block)

@@ -96,6 +96,21 @@ def test_every_way_of_giving_dt_has_one_value_and_one_gradient():
     assert cut.result == dfx.RESULTS.max_steps_reached and cut.ys[-1] == np.inf
 
 
+@pytest.mark.quick
+def test_a_short_series_does_not_step_on_while_its_batch_finishes():
+    # The first series is y = 1 - t, which would leave the logarithm's domain at time 1.
+    sde = dsp.SDE(lambda t, y, rate: 0 * jnp.log(y) - rate, lambda t, y, args: 0.0)
+
+    def end(rate, t1):
+        ts = jnp.stack([0 * t1, t1])
+        options = {"args": rate, "dt": 0.1, "solver": dsp.ShiftedEuler(), "max_steps": 32}
+        return dsp.solve(sde, 1.0, ts, KEY, **options).ys[-1]
+
+    rates, ends = jnp.array([1.0, 0.25]), jnp.array([0.5, 3.0])
+    values, slopes = jax.vmap(jax.value_and_grad(end))(rates, ends)
+    assert_close((values, slopes), (1 - rates * ends, -ends))
+
+
 def test_float32_times_far_from_zero_keep_their_gaps(float32):
     ts = [1.7e9, 1.7e9 + 1, 1.7e9 + 1.5]
     ys = solve(ts, steps=30).ys
