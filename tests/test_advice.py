@@ -68,6 +68,19 @@ def test_whether_the_noise_commutes(entries, size, name):
     assert chosen(dsp.to_stratonovich(diagonal(entries, size)), np.zeros(size)) == name
 
 
+@pytest.mark.parametrize(
+    "entries",
+    [
+        lambda y: jnp.where(y[0] > 0, y, 2 * y),
+        lambda y: jax.lax.cond(y[0] > 0, lambda: y, lambda: 2 * y),
+        lambda y: jax.lax.while_loop(lambda x: x[0] > 1, lambda x: x / 2, y),
+    ],
+)
+def test_a_condition_on_one_entry_couples_the_others(entries):
+    terms = diagonal(entries, 2)
+    assert chosen(terms, np.ones(2), calculus="stratonovich") == "LevyLeapfrog"
+
+
 def test_no_calculus_is_assumed():
     terms = NONLINEAR(grid())
     with pytest.raises(ValueError, match="to_stratonovich.*calculus='stratonovich'"):

@@ -170,7 +170,8 @@ def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
     if name == "cond":
         results = [_run(branch, inputs[1:]) for branch in params["branches"]]
         return [
-            _merge([x[i].bounds for x in results], var) for i, var in enumerate(outputs)
+            _merge([inputs[0].bounds, *(x[i].bounds for x in results)], var)
+            for i, var in enumerate(outputs)
         ]
     if name == "scan" and (counts := _scan_counts(equation)):
         i, j = counts[0], counts[0] + counts[1]
@@ -179,7 +180,9 @@ def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
         )
     if name == "while":
         i, j = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        return _loop(equation, inputs, params["body_jaxpr"], inputs[i:j], inputs[j:])
+        last = _loop(equation, inputs, params["body_jaxpr"], inputs[i:j], inputs[j:])
+        [goes_on] = _run(params["cond_jaxpr"], [*inputs[:i], *last])
+        return last if goes_on.bounds is None else _mix(equation, inputs)
     return _mix(equation, inputs)
 
 
