@@ -16,14 +16,7 @@ from .._types import Scalar
 from . import coordinates
 from .base import AbstractLevyPath
 from .descent import CELL_DRAWS, HALVING_DRAWS, Interval, Source, follow
-from .increments import (
-    LevyAreaWithSwing,
-    Span,
-    free,
-    half,
-    lean,
-    sign,
-)
+from .increments import LevyAreaWithSwing, Span, free, half, lean, sign
 from .positions import power_of_two_below
 from .primitive import ask
 

@@ -10,13 +10,12 @@ from jax import lax
 from jaxtyping import Array
 
 from .. import _checks as checks
-from .._brownian import coordinates
-from .._brownian.increments import Span, embed
+from .._brownian.increments import embed
 from .._solvers.base import AbstractSplitting, Orders
 from .._stepping.engine import Clock, Methods, Piece, Step, cross_piece
 from .._stepping.ode import RK4, add, cross, subtract
 from .._terms.brackets import along, product_of, sum_over
-from .._terms.equation import Equation, Increments
+from .._terms.equation import Equation, Increments, flat_span
 from .._types import Count, Flag, Scalar, Tree
 
 
@@ -29,10 +28,7 @@ def _with_area(
     def add_part(totals: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         i, W, H, one_sided = totals
         start, end = clock.at(i / count), clock.at((i + 1) / count)
-        increments = equation.increments(start, end, reads).values()
-        part = Span(
-            *(coordinates.flatten([getattr(x, f) for x in increments]) for f in "WHK")
-        )
+        part = flat_span(equation.increments(start, end, reads))
         one_sided += jnp.outer(part.H, part.W - 12 * part.K) + jnp.outer(W, part.W) / 2
         centre = jnp.asarray((2 * i + 1) / count - 1, W.dtype)
         H += embed(part, centre, 1 / count).H
@@ -101,10 +97,7 @@ class StrangLogODE(AbstractSplitting, dfx.AbstractStratonovichSolver):
         h, middle, area = jnp.asarray(clock.h), clock.at(1 / 2), None
         drift, noises = equation.drift_controls(h), equation.noises
         if self.subintervals is None:
-            W, H = (
-                coordinates.flatten([getattr(x, f) for x in increments.values()])
-                for f in "WH"
-            )
+            W, H, _ = flat_span(increments)
         else:
             reads = self._reads(equation.available)
             W, H, area = _with_area(equation, clock, int(self.subintervals), reads)

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._brownian import coordinates
 from .._special import root
 from .._terms.brackets import is_uncoupled, product_of
-from .._terms.equation import Equation, Increments
+from .._terms.equation import Equation, Increments, flat_span
 from .._types import Scalar, Tree
 from .engine import Clock
 from .ode import add, magnitude, subtract
@@ -41,9 +40,7 @@ def ito_terms(
     zeros = jax.tree.map(jnp.zeros_like, y)
     if not increments:
         return ItoTerms(*[zeros] * 5)
-    W, H = (
-        coordinates.flatten([getattr(x, f) for x in increments.values()]) for f in "WH"
-    )
+    W, H, _ = flat_span(increments)
     h = jnp.asarray(clock.h, W.dtype)
     s = jnp.broadcast_to(root(h), W.shape)
 

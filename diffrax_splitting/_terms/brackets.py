@@ -1,5 +1,6 @@
 """Derivatives of one diffusion along another."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -39,6 +40,13 @@ def product_of(
 def along(outer: Product, inner: Product, y: Tree, first: Array, second: Array) -> Tree:
     """The derivative of `outer(·, first)` at `y`, in the direction `inner(y, second)`."""
     return jax.jvp(lambda y: outer(y, first), (y,), (inner(y, second),))[1]
+
+
+def along_each_pair(product: Product, y: Tree, zero: Array) -> Tree:
+    """gᵢ′gⱼ for all noise coordinates i and j, on two first axes."""
+    entry = functools.partial(along, product, product, y)
+    basis = jnp.eye(zero.size, dtype=zero.dtype)
+    return jax.vmap(jax.vmap(entry, (None, 0)), (0, None))(basis, basis)
 
 
 def sum_over(summand: Callable[[Array], Tree], count: int, like: Tree) -> Tree:
@@ -134,12 +142,8 @@ def noise_commutes(
     if not equation.noises:
         return jnp.array(True)
     product, zero = product_of(equation, equation.noises, t)
-
-    def entry(first: Array, second: Array) -> Array:
-        return ravel_pytree(along(product, product, equation.y, first, second))[0]
-
-    basis = jnp.eye(zero.size, dtype=zero.dtype)
-    table = jax.vmap(jax.vmap(entry, (None, 0)), (0, None))(basis, basis)
+    pairs = along_each_pair(product, equation.y, zero)
+    table = jax.vmap(jax.vmap(lambda x: ravel_pytree(x)[0]))(pairs)
     if rtol is None:
         rtol = math.sqrt(jnp.finfo(table.dtype).eps)
     allowance = rtol * abs(table).max(axis=(0, 1), keepdims=True)

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._brownian import coordinates
 from .._brownian.base import LevyArea
-from .._brownian.increments import LevyAreaWithSwing
+from .._brownian.increments import LevyAreaWithSwing, Span
 from .._checks import same_shapes, shapes
 from .._jaxprs import reads
 from .._types import Args, Scalar, Tree
@@ -38,6 +39,12 @@ class Part:
 
 Controls = dict[Part, Tree]  # of the terms that take part in a piece
 Increments = dict[Part, LevyAreaWithSwing]
+
+
+def flat_span(increments: Increments) -> Span:
+    """W, H and K, each as one vector of the coordinates of all the noises."""
+    fields = ([getattr(x, name) for x in increments.values()] for name in "WHK")
+    return Span(*map(coordinates.flatten, fields))
 
 
 class Terms:

@@ -12,13 +12,7 @@ from jaxtyping import Array
 
 from .._brownian import coordinates
 from .._types import Args, Scalar, Tree
-from .brackets import (
-    Product,
-    along,
-    product_of,
-    sum_over,
-    trace,
-)
+from .brackets import Product, along, along_each_pair, product_of, sum_over, trace
 from .controls import hides_noise, paths_in
 from .correlation import check_size, checked_correlation
 from .equation import Equation, Part, Terms, check_is_term, equation_at
@@ -114,12 +108,7 @@ class _RealisedCorrection(dfx.AbstractTerm):
         equation = equation_at(dfx.MultiTerm(*self.noises), t, y, args)
         _warn_if(None if self.assume_smooth else roughness_of(equation, equation.parts))
         product, zero = product_of(equation, equation.parts, t)
-
-        def entry(first: Array, second: Array) -> Tree:
-            return along(product, product, equation.y, first, second)
-
-        basis = jnp.eye(zero.size, dtype=zero.dtype)
-        return jax.vmap(jax.vmap(entry, (None, 0)), (0, None))(basis, basis)
+        return along_each_pair(product, equation.y, zero)
 
     def contr(self, t0: Scalar, t1: Scalar, **kwargs: Any) -> Array:
         flat = coordinates.flatten([term.contr(t0, t1) for term in self.noises])
