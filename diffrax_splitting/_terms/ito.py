@@ -53,7 +53,7 @@ def _warn_if(rough: str | None) -> None:
             f"`to_stratonovich` may give the wrong law, or NaN: the diffusion depends on "
             f"the state through {rough}, which a derivative can get wrong. Give the Itô "
             "terms to `ItoRungeKutta`, which takes none. If the diffusion is continuous "
-            "and no root reaches zero, pass `assume_smooth=True`.",
+            "and no root or divisor reaches zero, pass `assume_smooth=True`.",
             UserWarning,
             stacklevel=1,
         )
@@ -181,7 +181,7 @@ def to_stratonovich(
             order, if the paths give correlated increments. Otherwise those are taken as
             independent.
         assume_smooth: Silences the warning, at the first evaluation, that the diffusion
-            may jump, hide the state from autodiff, or have a root that reaches zero.
+            may jump, hide the state from autodiff, or meet a zero of a root or divisor.
 
     Returns:
         `MultiTerm(drift, *others)`, with the same solution.

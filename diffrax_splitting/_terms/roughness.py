@@ -1,8 +1,9 @@
 """Whether a diffusion's derivative can stand for it, read from its traced program.
 
 The Itô correction is a derivative. That misses a jump, and whatever is hidden from
-autodiff, and it blows up at the zero of a root. No constant's value is ever read, so the
-answer is the same whether parameters are traced or not.
+autodiff, and it blows up at the zero of a root. A divisor's zero can hide a jump, as in
+y / |y|. No constant's value is ever read, so the answer is the same whether parameters
+are traced or not.
 """
 
 import enum
@@ -25,6 +26,7 @@ _ROUGH = (
     _named("a comparison", "lt le gt ge eq ne lt_to le_to sign")
     | _named("an index", "argmax argmin top_k")
     | _named("a rounding", "floor ceil round rem")
+    | _named("an angle", "atan2 tan")
     | _named("a stopped gradient", "stop_gradient")
     | _named(
         "a collective", "psum psum_invariant pmax pmin all_gather ppermute all_to_all"
@@ -99,9 +101,14 @@ def _of_operation(equation: Any, kinds: list[_Kind], jaxpr: Any) -> _Kind:
         return _Kind.FIXED
     if name in _ROUGH:
         raise _Rough(f"{_ROUGH[name]} (`{name}`)")
-    is_real = jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact)
-    if name == "convert_element_type" and not is_real:
+    dtype = equation.outvars[0].aval.dtype
+    if name == "convert_element_type" and not jnp.issubdtype(dtype, jnp.inexact):
         raise _Rough("a rounding (`astype`)")
+    if name in ("log", "log1p") and jnp.issubdtype(dtype, jnp.complexfloating):
+        raise _Rough(f"an angle (a complex `{name}`)")
+    is_inverse = name == "integer_pow" and equation.params["y"] < 0
+    if (name == "div" or is_inverse) and kinds[-1] > _Kind.POSITIVE:
+        raise _Rough(f"a divisor that may reach zero (`{name}`)")
     if name in _ROOTS and kinds[0] > _Kind.POSITIVE:
         raise _Rough(f"a root or a power that may reach zero (`{name}`)")
     if name in _POSITIVE or name in _ROOTS:

@@ -29,6 +29,15 @@ def trace_correction(diffusion, **options):
         (lambda y: jnp.where(y > 0, 2.0, 1.0), "a comparison"),
         (lambda y: jnp.asarray(KNOTS)[jnp.searchsorted(KNOTS, y)], "a comparison"),
         (lambda y: jax.lax.cond(y[0] > 0, jnp.sin, jnp.cos, y), "a comparison"),
+        (lambda y: jnp.copysign(1.0, y), "a rounding"),
+        (lambda y: y / abs(y), "a divisor"),
+        (lambda y: abs(y) / y, "a divisor"),
+        (lambda y: y * abs(y) ** -1, "a divisor"),
+        (lambda y: jnp.arctan(1 / y), "a divisor"),
+        (lambda y: y * y[0] / (y**2).sum(), "a divisor"),
+        (lambda y: jnp.arctan2(y, -1.0), "an angle"),
+        (lambda y: jnp.arctan(jnp.tan(y)), "an angle"),
+        (lambda y: jnp.log(1j * y - 1).imag, "an angle"),
         (lambda y: y[jnp.argmax(y)] * y, "an index"),
         (jnp.floor, "a rounding"),
         (lambda y: jnp.asarray(KNOTS)[y.astype(int)], "a rounding"),
@@ -62,6 +71,8 @@ def test_continuous_functions_do_not_warn():
         *(getattr(jax.nn, name) for name in names.split()),
         abs,
         lambda y: jnp.maximum(y, 0) + jnp.clip(y, 0, 1),
+        lambda y: y / 2 + y / (1 + y**2) + 1 / (1 + jnp.exp(y)) + jnp.cosh(y) ** -2,
+        jnp.log,
         lambda y: jnp.interp(y, KNOTS, KNOTS**2),
         lambda y: jnp.sqrt(1 + y**2) + jnp.sqrt(2 + jnp.sin(y)) + jnp.sqrt(jnp.exp(y)),
         lambda y: jnp.sqrt(jax.nn.softplus(net(eqx.nn.LayerNorm(2)(y)))),
@@ -69,6 +80,15 @@ def test_continuous_functions_do_not_warn():
     ]
     for function in functions:
         trace_correction(function)  # A warning is an error here.
+
+
+@pytest.mark.repeats
+@pytest.mark.parametrize(
+    "jump", [lambda y: y / abs(y) / 2, lambda y: jnp.arctan2(y, -1.0) / 6]
+)
+def test_a_jump_without_a_comparison_leaves_a_martingale(jump):
+    sde = ito(lambda y: 0.0, lambda y: 1.5 + jump(y))
+    assert_mean(dsp.solve(sde, 0.1, [0, 1], keys(4000), steps=128).ys[:, -1], 0.1)
 
 
 def test_correlated_increments_get_their_correction():
