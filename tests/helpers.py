@@ -37,8 +37,6 @@ SOLVERS |= {
 _ALIKE = ("Strang", "LieTrotter", "StrangNinomiya", "PathSplitting")
 DISTINCT = [x for x in SOLVERS if x not in _ALIKE]
 ANY_TERMS = {x: SOLVERS[x] for x in DISTINCT if x in GENERAL | ADDITIVE}
-# For what the solvers' base does: one with a state of its own, and one without.
-BASES = ("HighOrderStrang", "SORT")
 MAIN = ("HighOrderStrang", "ShiftedRalston", "ShiftedEuler", "SORT", "CIRSplitting")
 # What a failed run-time check raises depends on the `jit` around it.
 RUNTIME_ERROR = (eqx.EquinoxRuntimeError, jax.errors.JaxRuntimeError, ValueError)

@@ -32,7 +32,7 @@ def cells(bm, count):
 @pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.quick
-@pytest.mark.parametrize("names", ["W", "WHK"])
+@pytest.mark.parametrize("names", ["W", "WH", "WHK"])
 def test_given_its_own_cells_a_grid_is_itself_on_any_interval(names):
     shape = {
         "a": jax.ShapeDtypeStruct((2,), float),

@@ -9,7 +9,7 @@ import pytest
 import diffrax_splitting as dsp
 
 from ..helpers import (
-    BASES,
+    DISTINCT,
     KEY,
     MAIN,
     SOLVERS,
@@ -112,9 +112,8 @@ def known_moments(name):
 
 
 @pytest.mark.repeats
-@pytest.mark.parametrize(
-    "name, controller", [*((x, dyadic) for x in MAIN), ("HighOrderStrang", pid)]
-)
+@pytest.mark.parametrize("controller", [dyadic, pid])
+@pytest.mark.parametrize("name", MAIN)
 def test_rejections_leave_no_bias(name, controller):
     terms, y0, mean, variance = known_moments(name)
     tolerance = {"ShiftedEuler": 2e-3, "ShiftedRalston": 1e-2}.get(name, 3e-3)
@@ -132,7 +131,7 @@ def test_rejections_leave_no_bias(name, controller):
 
 
 @pytest.mark.repeats
-@pytest.mark.parametrize("name", [*BASES, "HestonSplitting"])
+@pytest.mark.parametrize("name", DISTINCT)
 def test_half_solver_under_a_clipping_controller(name):
     terms, y0, shape = problem(name)
     terms, solver = terms(Wave.of_shape(shape)), dfx.HalfSolver(SOLVERS[name])

@@ -11,9 +11,9 @@ import pytest
 import diffrax_splitting as dsp
 
 from ..helpers import (
-    BASES,
     DISTINCT,
     KEY,
+    MAIN,
     SOLVERS,
     Wave,
     assert_close,
@@ -78,7 +78,7 @@ def test_saving_resuming_and_step_to(name):
 
 
 @pytest.mark.repeats
-@pytest.mark.parametrize("name", BASES)
+@EACH
 def test_an_event_with_a_root_finder_and_a_progress_meter(name, capsys):
     terms, solver, y0 = smooth(name)
     event = dfx.Event(lambda t, y, args, **_: t - 0.6, optx.Newton(1e-10, 1e-10))
@@ -125,7 +125,7 @@ def test_python_integers_and_numpy_arrays(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["HighOrderStrang", "ShiftedRalston", "SORT"])
+@pytest.mark.parametrize("name", MAIN)
 def test_on_diffraxs_paths_the_law_is_that_on_ours(name):
     terms, y0, shape = problem(name)
     area = dfx.SpaceTimeTimeLevyArea if name == "SORT" else dfx.SpaceTimeLevyArea

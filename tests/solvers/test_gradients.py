@@ -14,6 +14,7 @@ from ..helpers import (
     ANY_TERMS,
     DISTINCT,
     KEY,
+    MAIN,
     SOLVERS,
     Wave,
     assert_close,
@@ -110,7 +111,7 @@ def test_gradients_match_finite_differences(name, adjoint, adaptive):
 @pytest.mark.slow
 @pytest.mark.quick
 @pytest.mark.repeats
-@pytest.mark.parametrize("name", ["HighOrderStrang", "ShiftedRalston", "SORT"])
+@pytest.mark.parametrize("name", MAIN)
 def test_checkpointed_gradients_under_pid_approach_those_of_a_fine_solve(name):
     """PID's steps are chaotic in the rounding, so finite differences cannot serve. If
     recomputed steps differ by one ulp, these gradients are off by 0.02 or more."""

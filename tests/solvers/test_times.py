@@ -15,7 +15,7 @@ import pytest
 
 import diffrax_splitting as dsp
 
-from ..helpers import BASES, DISTINCT, SOLVERS, Wave, assert_close, final, keys, problem
+from ..helpers import DISTINCT, SOLVERS, Wave, assert_close, final, keys, problem
 
 COUNT = 64
 
@@ -134,7 +134,7 @@ def check_against_a_loop(name, t1, dtype, tolerance):
 
 
 @pytest.mark.repeats
-@pytest.mark.parametrize("name", BASES)
+@pytest.mark.parametrize("name", DISTINCT)
 def test_a_batch_equals_a_loop(name):
     check_against_a_loop(name, [1.0, 0.6, 0.75 + 2e-15, 0.0], np.float64, 1e-12)
 
