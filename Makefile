@@ -2,21 +2,27 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-QUICK ?= quick and not repeat and not slow
+PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
+PLAIN := not repeat and not slow and not exhaustive
 
-.PHONY: example test repeat-test quick-test lint docs benchmark
+.PHONY: example test ci-test test-all quick-test lint docs benchmark
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/cir.py
 
 test: $(VENV)/.tests
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not repeat and not slow"
+	$(PYTEST) -m "$(PLAIN)"
 
-repeat-test: $(VENV)/.tests
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "repeat or slow"
+ci-test: $(VENV)/.tests
+	$(PYTEST) -m "(repeat or slow) and not exhaustive"
 
+test-all: $(VENV)/.tests
+	$(PYTEST)
+
+# The other targets compile with few optimisations. The stored values must hold without that.
 quick-test: $(VENV)/.tests
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "$(QUICK)"
+	$(PYTEST) -m "quick and $(PLAIN)" --ignore tests/stored
+	XLA_FLAGS= $(PYTEST) tests/stored
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

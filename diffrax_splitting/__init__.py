@@ -1,52 +1,57 @@
 """High order splitting methods for SDEs, and fast Brownian paths, for Diffrax."""
 
-from . import _display, paths
-from ._adjoint import ScanAdjoint
+from . import _moved, paths
 from ._brownian.increments import LevyAreaWithSwing
 from ._brownian.motion import LevyGrid, LevyTree
 from ._controllers.dyadic import DyadicController, RuleController
 from ._controllers.rules import boundary_rule
-from ._methods.additive import ShiftedEuler, ShiftedRalston
-from ._methods.exponential import ExponentialSplitting
-from ._methods.general import (
-    HighOrderStrang,
-    LieTrotter,
-    PathSplitting,
-    ShiftedODE,
-    Strang,
-    StrangNinomiya,
-)
-from ._methods.ito_runge_kutta import ItoRungeKutta
-from ._methods.leapfrog import LevyLeapfrog
-from ._methods.log_ode import StrangLogODE
-from ._methods.sort import SORT
-from ._models.cir import CIR, CIRSplitting
+from ._engine.conditions import OrderConditions, order_conditions
+from ._models.cir import CIR
+from ._models.cir_splitting import CIRSplitting
 from ._models.fitzhugh_nagumo import FitzHughNagumo
-from ._models.heston import Heston, HestonSplitting
-from ._models.kl import with_kl
-from ._models.sde import SDE
+from ._models.heston import Heston
+from ._models.heston_splitting import HestonSplitting
 from ._monte_carlo.convergence import ConvergenceStudy, convergence_study
 from ._monte_carlo.ensemble import monte_carlo
-from ._monte_carlo.multilevel import MultilevelEstimate, multilevel_monte_carlo
+from ._monte_carlo.multilevel import multilevel_monte_carlo
+from ._monte_carlo.multilevel_estimate import MultilevelEstimate
 from ._monte_carlo.quasi import quasi_monte_carlo
 from ._monte_carlo.running import Estimate
-from ._pieces.conditions import OrderConditions, order_conditions
-from ._solve.choice import choose_solver
-from ._solve.front import solve
+from ._sde.brackets import noise_commutes
+from ._sde.fields import with_flow
+from ._sde.ito import to_stratonovich
+from ._sde.kl import with_kl
+from ._sde.linear import linear_drift
+from ._sde.sde import SDE
+from ._solve.default_solver import choose_solver
+from ._solve.scan_adjoint import ScanAdjoint
+from ._solve.solve import solve
 from ._solvers import citation as _citation
+from ._solvers.after_step import AfterStep
+from ._solvers.exponential_splitting import ExponentialSplitting
+from ._solvers.high_order_strang import HighOrderStrang
+from ._solvers.ito_runge_kutta import ItoRungeKutta
+from ._solvers.levy_leapfrog import LevyLeapfrog
+from ._solvers.lie_trotter import LieTrotter
 from ._solvers.on_levy_path import OnLevyPath
+from ._solvers.path_splitting import PathSplitting
+from ._solvers.shifted_euler import ShiftedEuler
+from ._solvers.shifted_ode import ShiftedODE
+from ._solvers.shifted_ralston import ShiftedRalston
+from ._solvers.sort import SORT
+from ._solvers.strang import Strang
+from ._solvers.strang_log_ode import StrangLogODE
+from ._solvers.strang_ninomiya import StrangNinomiya
 from ._solvers.substeps import Substeps
-from ._terms.brackets import noise_commutes
-from ._terms.fields import with_flow
-from ._terms.ito import to_stratonovich
-from ._terms.linear import linear_drift
+from ._util import display as _display
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CIR",
     "SDE",
     "SORT",
+    "AfterStep",
     "CIRSplitting",
     "ConvergenceStudy",
     "DyadicController",
@@ -92,5 +97,9 @@ __all__ = [
 ]
 
 _citation.register()
+_moved.register()
 for _public in filter(callable, map(globals().get, __all__)):
     _display.plain_signature(_public)
+    if isinstance(_public, type):
+        # A pickle then names the class by its public name, which will not move.
+        _public.__module__ = __name__

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ._brownian.increments import LevyAreaWithSwing, sign
-from ._types import Pieces
+from ._util.types import Pieces
 
 __all__ = [
     "HS1",
@@ -56,7 +56,8 @@ def strang_ninomiya(inc: LevyAreaWithSwing) -> Pieces:
 
 def HS1(inc: LevyAreaWithSwing) -> Pieces:
     """High order Strang, linear. Strong order 1.5; reads W, H."""
-    edge, spread = (3 - math.sqrt(3)) / 6, math.sqrt(3) * inc.H
+    edge = (3 - math.sqrt(3)) / 6
+    spread = math.sqrt(3) * inc.H
     return [
         (edge, 0),
         (0, inc.W / 2 + spread),
@@ -134,14 +135,18 @@ def _middle_given_H(inc: LevyAreaWithSwing) -> Array:
 
 def _middle_given_swing(inc: LevyAreaWithSwing) -> Array:
     """The paper's C̃, which makes the path's ∫ω² dτ equal E[∫W² dt | W, H, n]."""
-    h, W, H = inc.dt, inc.W, inc.H
+    h = inc.dt
+    W = inc.W
+    H = inc.H
     tilt = 3 / math.sqrt(24 * math.pi) * jnp.sqrt(h) * inc.n
     return sign(W - tilt) * jnp.sqrt(W**2 + 12 / 5 * H**2 + 4 / 5 * h - 2 * tilt * W)
 
 
 def _middle_given_K(inc: LevyAreaWithSwing) -> Array:
     """C̃ for E[∫W² dt | W, H, K]."""
-    h, H, K = inc.dt, inc.H, inc.K
+    h = inc.dt
+    H = inc.H
+    K = inc.K
     tilted = inc.W - 12 * K
     square = tilted**2 + 12 / 5 * H**2 + 432 / 7 * K**2 + 18 / 35 * h
     return sign(tilted) * jnp.sqrt(square)

@@ -1,4 +1,4 @@
-"""Prices a down-and-out call, with steps that crowd at the barrier."""
+"""Prices a down-and-out call, with `until` and with a test at the ends of the steps."""
 
 import math
 
@@ -14,29 +14,37 @@ from matplotlib.figure import Figure
 import diffrax_splitting as dsp
 from output import save
 
-SPOT, STRIKE, BARRIER, SIGMA, RATE = 50.0, 50.0, 45.0, 0.5, math.log(1.1)
+SPOT = 50.0
+STRIKE = 50.0
+BARRIER = 45.0
+SIGMA = 0.5
+RATE = math.log(1.1)
+LOG_PRICE = dsp.SDE(lambda t, y, args: RATE - SIGMA**2 / 2, lambda t, y, args: SIGMA)
 
 
 def distance(t: Array, log_price: Array, args: None) -> Array:
-    return (log_price - math.log(BARRIER)) / SIGMA
+    return log_price - math.log(BARRIER)
 
 
-def solve(key: Array, adaptive: bool, **options: object) -> dfx.Solution:
-    if adaptive:
-        bm, dt = dsp.LevyTree(0, 1, None, (), key), None
-        rule = dsp.boundary_rule(distance)
-        options["stepsize_controller"] = dsp.RuleController(rule, dtmin=1e-6)
-    else:
-        bm, dt = dsp.LevyGrid(0, 1, 1 / 256, (), key), 1 / 256
-    terms = dfx.MultiTerm(
-        dfx.ODETerm(lambda t, y, args: RATE - SIGMA**2 / 2),
-        dfx.ControlTerm(lambda t, y, args: SIGMA, bm),
-    )
-    event = dfx.Event(lambda t, y, args, **_: distance(t, y, args) <= 0)
-    y0 = math.log(SPOT)
-    return dfx.diffeqsolve(
-        terms, dsp.ShiftedEuler(), 0, 1, dt, y0, event=event, **options
-    )
+def stopped(key: Array, steps: int) -> dfx.Solution:
+    ts = np.linspace(0, 1, steps + 1)
+    return dsp.solve(LOG_PRICE, math.log(SPOT), ts, key, steps=steps, until=distance)
+
+
+def payoff(log_price: Array) -> Array:
+    return math.exp(-RATE) * jnp.maximum(jnp.exp(log_price) - STRIKE, 0)
+
+
+def with_until(key: Array) -> Array:
+    # The barrier is flat and the coefficients constant, so one step is exact. A path that
+    # is knocked out stays at the barrier, which is below the strike.
+    return payoff(stopped(key, 1).ys[-1])
+
+
+def tested_at_ends(key: Array) -> Array:
+    ts = np.linspace(0, 1, 257)
+    ys = dsp.solve(LOG_PRICE, math.log(SPOT), ts, key, steps=256).ys
+    return jnp.where(ys.min() > math.log(BARRIER), payoff(ys[-1]), 0)
 
 
 def exact_price() -> Array:
@@ -51,37 +59,26 @@ def exact_price() -> Array:
 
 
 def plot() -> None:
-    figure = Figure(figsize=(8, 5.5), layout="constrained")
-    prices, steps = figure.subplots(2, sharex=True, height_ratios=[2, 1])
-    for key in jr.split(jr.key(0), 6):
-        solution = solve(key, True, saveat=dfx.SaveAt(t0=True, steps=True))
-        ts, ys = (
-            np.asarray(x)[np.isfinite(solution.ts)] for x in (solution.ts, solution.ys)
-        )
-        prices.plot(ts, np.exp(ys), ".-", markersize=3, linewidth=0.7)
-        steps.semilogy(ts[:-1], np.diff(ts), ".", markersize=3)
-    prices.axhline(BARRIER, color="black", linestyle="--", label="barrier")
-    prices.set(ylabel="price", title="Each dot is the end of a step")
-    prices.legend()
-    steps.set(xlabel="years", ylabel="step")
+    solution = stopped(jr.split(jr.key(0), 8), 256)
+    hit_times = np.asarray(solution.stats["hit_time"])
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    ax = figure.subplots()
+    for ys, hit_time in zip(solution.ys, hit_times, strict=True):
+        ax.plot(np.minimum(solution.ts, hit_time), np.exp(ys), linewidth=0.8)
+    ax.plot(hit_times, np.full(8, BARRIER), "kx", label="knocked out")
+    ax.axhline(BARRIER, color="black", linestyle="--", label="barrier")
+    ax.set(xlabel="years", ylabel="price")
+    ax.legend()
     save(figure, "barrier_option.png")
 
 
-def main(num_paths: int = 50_000) -> None:
-    print(f"{'':15} {'price':>7} {'error':>7} {'steps':>6}")
-    print(f"{'exact':15} {exact_price():7.4f}")
-    for name, adaptive in (("fixed steps", False), ("boundary rule", True)):
-
-        def sample(key: Array, adaptive: bool = adaptive) -> tuple[Array, Array]:
-            solution = solve(key, adaptive)
-            # A path that is knocked out stops below the strike.
-            payoff = jnp.maximum(jnp.exp(solution.ys[0]) - STRIKE, 0)
-            return math.exp(-RATE) * payoff, solution.stats["num_steps"]
-
-        # A batch waits for its slowest path, so adaptive ones are best kept small.
-        estimate = dsp.monte_carlo(sample, jr.key(0), num_paths, batch_size=64)
-        (price, steps), (error, _) = estimate.mean, estimate.standard_error
-        print(f"{name:15} {price:7.4f} {error:7.4f} {steps:6.0f}")
+def main(num_paths: int = 200_000) -> None:
+    print(f"{'':22} {'price':>7} {'error':>7}")
+    print(f"{'exact':22} {exact_price():7.4f}")
+    samples = {"until, in one step": with_until, "the ends of 256 steps": tested_at_ends}
+    for name, sample in samples.items():
+        estimate = dsp.monte_carlo(sample, jr.key(0), num_paths)
+        print(f"{name:22} {estimate.mean:7.4f} {estimate.standard_error:7.4f}")
     plot()
 
 

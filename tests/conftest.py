@@ -32,8 +32,11 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+# CI crosses every check with these solvers, which differ in kind. The others have tests
+# of their own orders and laws, and meet the rest of the checks in `make test-all`.
+_CROSSED = (None, "HighOrderStrang", "ItoRungeKutta", "SORT")
 # They take the step of `HighOrderStrang`, along another path.
-_REPEATS = ("ShiftedODE", "Strang", "LieTrotter", "StrangNinomiya", "PathSplitting")
+_ALIKE = ("ShiftedODE", "Strang", "LieTrotter", "StrangNinomiya", "PathSplitting")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -42,9 +45,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         name = item.callspec.params.get("name") if hasattr(item, "callspec") else None
         is_later = item.get_closest_marker("repeats") and item.function in seen
-        if is_later or name in _REPEATS:
-            item.add_marker("repeat")
-        if not item.get_closest_marker("repeat"):
+        if is_later or name in _ALIKE:
+            is_crossed = name in _CROSSED and not item.get_closest_marker("slow")
+            item.add_marker("repeat" if is_crossed else "exhaustive")
+        if not (
+            item.get_closest_marker("repeat") or item.get_closest_marker("exhaustive")
+        ):
             seen.add(item.function)
 
 

@@ -32,6 +32,9 @@ SOLVERS |= {
     "SORT": dsp.SORT(),
     "CIRSplitting": dsp.CIRSplitting(),
     "HestonSplitting": dsp.HestonSplitting(),
+    "ItoRungeKutta": dsp.ItoRungeKutta(reversible=True),
+    "Substeps": dsp.Substeps(dsp.LevyLeapfrog(), 2),
+    "AfterStep": dsp.AfterStep(dsp.LevyLeapfrog(), lambda t, y, args: y),
 }
 # The step of `HighOrderStrang` along another path, which only the orders can tell.
 _ALIKE = ("Strang", "LieTrotter", "StrangNinomiya", "PathSplitting")
@@ -43,7 +46,7 @@ RUNTIME_ERROR = (eqx.EquinoxRuntimeError, jax.errors.JaxRuntimeError, ValueError
 
 
 def repeat(*values):
-    """A case that `make test` leaves to `make repeat-test`."""
+    """A case that `make test` leaves to `make ci-test`."""
     return pytest.param(*values, marks=pytest.mark.repeat)
 
 
@@ -72,9 +75,11 @@ def scheme(terms, solver, y0, t0=0.0, t1=1.0):
     return lambda bm, dt: final(terms(bm), solver, y0, dt, t0, t1, max_steps=None)
 
 
-def assert_close(actual, expected, tolerance=1e-12):
+def assert_close(actual, expected, tolerance=1e-12, *, allow_infinity=False):
+    """An infinity marks a time that was never reached, so two of them prove nothing."""
     actual, expected = jax.tree.leaves(actual), jax.tree.leaves(expected)
     for a, b in zip(actual, expected, strict=True):
+        assert allow_infinity or np.all(np.isfinite(a)), a
         np.testing.assert_allclose(a, b, tolerance, tolerance, equal_nan=False)
 
 

@@ -61,7 +61,7 @@ def test_a_flow_beside_a_linear_drift_is_used():
     [
         (jnp.sin, 10_000, "ShiftedODE"),
         (lambda y: y[::-1] ** 2, 2, "LevyLeapfrog"),  # It commutes at y0, and only there.
-        (lambda y: y + y.mean(), 200, "LevyLeapfrog"),
+        (lambda y: y + y.mean(), 200, "StratonovichMidpoint"),
     ],
 )
 def test_whether_the_noise_commutes(entries, size, name):
@@ -97,7 +97,8 @@ def test_no_calculus_is_assumed():
 
 def test_any_ito_sde_gets_a_solver_for_its_own_terms():
     assert chosen(diagonal(root, 3), np.ones(3), calculus="ito") == "ItoRungeKutta"
-    terms = NONLINEAR(grid())
+    assert chosen(NONLINEAR(grid()), calculus="ito") == "ItoRungeKutta"
+    terms = sde(lambda t, y, args: jnp.sin(y), lambda t, y, args: 1 + y**2 / 8)(grid())
     solver = dsp.choose_solver(terms, 0.0, 1.0, calculus="ito")
     expected = final(dsp.to_stratonovich(terms), dsp.ShiftedODE(), 1.0, 0.1)
     assert_close(final(terms, solver, 1.0, 0.1), expected)

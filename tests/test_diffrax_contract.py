@@ -1,6 +1,6 @@
-"""What `_terms/seam.py` assumes of Diffrax's private wrappers.
+"""What `_diffrax/` assumes of Diffrax's internals.
 
-If a new Diffrax fails these, that module is the one to mend.
+If a new Diffrax fails these, that folder is the one to mend.
 """
 
 import diffrax as dfx
@@ -9,16 +9,12 @@ import jax.numpy as jnp
 import optimistix as optx
 import pytest
 
-from diffrax_splitting._terms.controls import hides_noise
-from diffrax_splitting._terms.seam import (
-    adjoint_depth,
-    attempt,
-    key_of,
-    root_finders_time,
-    run_loop,
-    unwrap,
-    with_fields,
-)
+from diffrax_splitting._diffrax.brownian import key_of
+from diffrax_splitting._diffrax.events import root_finders_time
+from diffrax_splitting._diffrax.loop import attempt, run_loop, with_fields
+from diffrax_splitting._diffrax.terms import adjoint_depth, unwrap, unwrapped, wrap
+from diffrax_splitting._sde.controls import hides_noise
+from diffrax_splitting._tracing.compiler import mapped_size
 
 pytestmark = pytest.mark.quick
 
@@ -116,3 +112,22 @@ def test_only_a_root_finder_reads_a_stored_step_from_another_trace():
     solution = dfx.diffeqsolve(term, Solver(), 0, 1, 0.5, 1.0, **options)
     jax.grad(solution.evaluate)(0.1)
     assert trials == [True, False, False], "The search for an event has changed"
+
+
+def test_our_wrapping_of_terms_is_diffeqsolves():
+    seen = []
+
+    class Spy(dfx.Euler):
+        def init(self, terms, t0, t1, y0, args):
+            seen.append(terms)
+
+    solve(Spy(), 1.0, 1.0)
+    ours = wrap(unwrapped(seen[0]), 1)
+    assert list(map(type, ours.terms)) == list(map(type, seen[0].terms))
+    assert all(type(term) is dfx.ODETerm for term in unwrapped(ours).terms)
+
+
+def test_jax_shows_the_width_of_enclosing_maps():
+    sizes = []
+    jax.vmap(jax.vmap(lambda x: sizes.append(mapped_size())))(jnp.zeros((3, 5)))
+    assert sizes == [15], "A `vmap` of `solve` is now slower than an array of keys"

@@ -13,7 +13,8 @@ SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.repeats
+@pytest.mark.slow
+@pytest.mark.repeat
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "page",

@@ -12,6 +12,7 @@ import cir
 import funnel
 import heston_option
 import labelled_csv
+import latent_lorenz
 import latent_sde
 import logistic_regression
 import neural_sde
@@ -41,7 +42,7 @@ def test_the_main_example(tmp_path, capsys):
     assert (tmp_path / "output/cir_convergence.png").stat().st_size > 10_000
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_neural_sde_learns(float32):
     before, after = neural_sde.main(iterations=150, batch_size=128)
     assert after < before / 100
@@ -53,7 +54,7 @@ def test_calibration_recovers_the_parameters(float32):
     np.testing.assert_allclose(fitted, calibrate_cir.TRUTH, rtol=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_heston_price_and_greeks_match_the_closed_form(capsys):
     heston_option.main(price_error=0.02, delta_error=3e-3)
     output = capsys.readouterr().out
@@ -68,7 +69,7 @@ def test_small_outbreaks_die_out_as_fellers_diffusion_does(float32):
     assert abs(reactions.main() - np.exp(-2 * 2 * 1.5 / 3.5)) < 0.04
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_adaptive_steps_win_in_the_funnels_neck(capsys):
     funnel.main(num_paths=60)
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[2:-1]]
@@ -107,12 +108,12 @@ def test_the_default_data_is_classified_well():
     assert np.mean(rows @ draws.mean(axis=(0, 1)) > 0) > 0.97
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_barrier_option_matches_the_closed_form(capsys):
-    barrier_option.main(num_paths=4000)
+    barrier_option.main(num_paths=40_000)
     output = capsys.readouterr().out
     assert numbers_after("exact", output) == [5.4768]
-    price, error, _ = numbers_after("boundary rule", output)
+    price, error = numbers_after("until, in one step", output)
     assert abs(price - 5.4768) < 4.5 * error
 
 
@@ -123,10 +124,10 @@ def test_the_allen_cahn_field_separates_and_coarsens(float32):
     assert walls == sorted(walls, reverse=True) and np.median(abs(fields[-1])) > 0.9
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_latent_sde_is_about_as_likely_as_a_linear_one_after_brief_training(float32):
     ours, linear = latent_sde.main(iterations=300).values()
-    assert np.mean(ours) > np.mean(linear) - 0.5
+    assert np.mean(ours) > np.mean(linear) - 0.1  # Untrained, it trails by 0.5.
 
 
 def test_a_column_of_text_can_be_left_out(tmp_path):
@@ -188,3 +189,10 @@ def test_a_bad_file_names_its_cause(tmp_path, text, message):
         (tmp_path / "table.csv").write_text(text)
     with pytest.raises(SystemExit, match=f"Cannot read table.csv: .*{message}"):
         logistic_regression.main(["table.csv"])
+
+
+@pytest.mark.exhaustive
+def test_the_latent_lorenz_model_learns(float32, tmp_path):
+    before, after = latent_lorenz.main(iterations=200)
+    assert after < before / 5
+    assert (tmp_path / "output/latent_lorenz.png").stat().st_size > 10_000

@@ -72,7 +72,7 @@ def spread(count):
     return list(zip(*columns, strict=True))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("field, solver, path, saved, steps", spread(6))
 def test_every_transformation_sees_one_value(field, solver, path, saved, steps):
     read, data = FIELDS[field]
@@ -147,7 +147,7 @@ def test_dense_output_is_the_saved_value_with_a_derivative_or_pickled():
     assert_close(pickle.loads(pickle.dumps(solution)).evaluate(0.6), saved[1])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_dense_output_of_a_stiff_matrix_and_of_long_data_is_the_saved_value():
     matrix = 1e3 * (np.eye(40, k=1) + np.eye(40, k=-1) - 2 * np.eye(40))
     heat = sde(lambda t, y, args: args @ y, lambda t, y, args: jnp.ones(40))
@@ -162,6 +162,7 @@ def test_dense_output_of_a_stiff_matrix_and_of_long_data_is_the_saved_value():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("kind", ["signal", "given", "network"])
 def test_dense_output_grows_linearly(kind):
@@ -192,7 +193,7 @@ def test_dense_output_grows_linearly(kind):
     assert large < 15 * small and large < 6000 * 1000
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.repeats
 @pytest.mark.parametrize("kind", ["event", "checkpoints", "adaptive"])
 def test_scan_adjoint_never_copies_the_parameters_for_each_step(kind):

@@ -10,10 +10,20 @@ import diffrax_splitting
 pytestmark = pytest.mark.quick
 PACKAGE = Path(diffrax_splitting.__file__).parent
 LAYERS = [
-    *("_types", "_checks", "_special", "_optional", "_jaxprs", "_display"),
-    *("_brownian", "paths", "_pieces", "_terms"),
-    *("_stepping", "_between", "_solvers", "_methods"),
-    *("_controllers", "_models", "_monte_carlo", "_adjoint", "_solve", "__init__"),
+    "_util",
+    "_tracing",
+    "_brownian",
+    "paths",
+    "_diffrax",
+    "_sde",
+    "_engine",
+    "_solvers",
+    "_controllers",
+    "_models",
+    "_solve",
+    "_monte_carlo",
+    "_moved",
+    "__init__",
 ]
 
 

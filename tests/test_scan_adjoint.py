@@ -38,7 +38,7 @@ def loss(p, adjoint, solver, dt=0.25, noise=None, **options):
     return jnp.sum(jax.vmap(solve)(keys(3)) ** 2)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.repeats
 @pytest.mark.parametrize(
     "every, solver, options",
@@ -103,7 +103,7 @@ def test_a_failed_step_ends_the_solve():
     assert ours.stats["num_steps"] == default.stats["num_steps"] < 16
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_gradient_under_pid_is_that_of_the_accepted_steps():
     def solve(p, controller, dt0, **options):
         terms, solver = TERMS(dsp.LevyTree(0, 1, 1e-5, (), KEY)), dsp.HighOrderStrang()

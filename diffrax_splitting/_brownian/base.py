@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import _checks as checks
-from .._display import as_call
-from .._types import Flag, Scalar, Tree
+from .._util import checks
+from .._util.display import as_call
+from .._util.types import Flag, Scalar, Tree
 from . import coordinates
 from .descent import COORDINATE_BITS, Source
 from .increments import LevyAreaWithSwing, Sampled, Span
@@ -111,21 +111,21 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
         return as_call(self, **given)
 
     @abc.abstractmethod
-    def _increment(
+    def coordinates_over(
         self, t0: Scalar, t1: Scalar, fields: str
     ) -> tuple[Array, list[Array]]:
         """The signed length of an interval, and the coordinates of its `fields`."""
 
     @abc.abstractmethod
-    def _position(self, t: Scalar) -> tuple[Array, Array]:
+    def position_of(self, t: Scalar) -> tuple[Array, Array]:
         """A time in cells, and the length of the cell that follows it."""
 
     @abc.abstractmethod
-    def _time(self, position: Array) -> tuple[Array, Scalar]:
-        """The inverse of `_position`."""
+    def time_at(self, position: Array) -> tuple[Array, Scalar]:
+        """The inverse of `position_of`."""
 
     @abc.abstractmethod
-    def _has_cells_of(self, other: "AbstractLevyPath") -> Flag:
+    def has_cells_of(self, other: "AbstractLevyPath") -> Flag:
         """Whether the cells of the two paths lie alike, where both have some."""
 
     def evaluate(
@@ -159,12 +159,14 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
         levy_area = checked_levy_area(levy_area or self.levy_area)
         fields = LEVY_AREAS[levy_area] if use_levy else "W"
         with jax.numpy_dtype_promotion("standard"):
-            dt, values = self._increment(t0, t1, fields)
+            dt, values = self.coordinates_over(t0, t1, fields)
         if not use_levy:
             return coordinates.unflatten(self.shape, values[0])
-        return self._shaped(levy_area, dt, values)
+        return self.shaped_increment(levy_area, dt, values)
 
-    def _shaped(self, levy_area: LevyArea, dt: Array, values: list[Array]) -> Any:
+    def shaped_increment(
+        self, levy_area: LevyArea, dt: Array, values: list[Array]
+    ) -> Any:
         """An increment, from the coordinates of its fields."""
         values = [
             coordinates.unflatten(self.shape, value, signs=name == "n")
@@ -173,11 +175,11 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
         dts = jax.tree.map(lambda x: dt.astype(coordinates.real_dtype(x)), self.shape)
         return levy_area(dts, *values)  # pyright: ignore[reportCallIssue]
 
-    def _source(self) -> Source:
+    def source(self) -> Source:
         coordinate = jnp.arange(coordinates.count(self.shape), dtype=jnp.uint32)
         return Source((self.seed[0][None], self.seed[1][None]), coordinate)
 
-    def _range_error(self) -> str:
+    def range_error(self) -> str:
         return (
             "A Brownian path was queried outside its range, from "
             f"t0={checks.describe(self.t0)} to t1={checks.describe(self.t1)}. "

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._types import Tree
+from .._util.types import Tree
 
 
 def real_dtype(leaf: Tree) -> np.dtype:
@@ -39,7 +39,8 @@ def dtype_of(structure: Tree) -> np.dtype:
 
 def flatten(noise: Tree, *, signs: bool = False) -> Array:
     """The coordinates of `noise`. `signs` marks values that are ±1 in each part."""
-    parts, dtype = [], dtype_of(noise)
+    parts = []
+    dtype = dtype_of(noise)
     for leaf in jax.tree.leaves(noise):
         if _is_complex(leaf):
             leaf = jnp.stack([leaf.real, leaf.imag]) * (1 if signs else math.sqrt(2))

@@ -11,6 +11,7 @@ members), and a loop runs until every lane has finished.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -37,7 +38,10 @@ from .positions import power_of_two_below
 
 # A counter's second word holds the coordinate, under four bits that name the draw.
 COORDINATE_BITS = 28
-HALVING_DRAWS, _CUT_DRAWS, CELL_DRAWS = range(3), range(3, 9), range(9, 12)
+HALVING_DRAWS = range(3)
+_CUT_DRAWS = range(3, 9)
+CELL_DRAWS = range(9, 12)
+CROSSING_DRAWS = range(12, 16)
 # A node's index has 53 bits at most. Its level goes above them.
 _LEVEL_SHIFT = 53 - 32
 
@@ -50,8 +54,15 @@ class Source(NamedTuple):
     seed: tuple[Array, Array]
     coordinate: Array
 
-    def draw(self, size: Array, index: Array, draws: range, dtype: DTypeLike) -> Array:
-        """Normals on a new first axis, for the node `[index, index + 1] * size`."""
+    def draw(
+        self,
+        size: Array,
+        index: Array,
+        draws: range,
+        dtype: DTypeLike,
+        law: Callable[..., Array] = normal,
+    ) -> Array:
+        """Numbers on a new first axis, for the node `[index, index + 1] * size`."""
         info = jnp.finfo(size.dtype)
         integer = np.dtype(f"int{info.bits}")
         exponent = lax.bitcast_convert_type(size, integer) >> info.nmant
@@ -64,10 +75,11 @@ class Source(NamedTuple):
         rank = self.coordinate.ndim
         axis = max(address.ndim - rank, 0)
         if axis:
-            address, index = jnp.expand_dims(address, axis), jnp.expand_dims(index, axis)
+            address = jnp.expand_dims(address, axis)
+            index = jnp.expand_dims(index, axis)
         draw = lax.broadcasted_iota(jnp.uint32, (len(draws),) + (1,) * rank, 0)
         lane = self.coordinate | (draw + draws.start) << COORDINATE_BITS
-        values = normal((self.seed[0] ^ address, self.seed[1]), (index, lane), dtype)
+        values = law((self.seed[0] ^ address, self.seed[1]), (index, lane), dtype)
         return jnp.moveaxis(values, axis, 0)
 
     def cell(self, index: Array, num_values: int, dtype: DTypeLike) -> Array:
@@ -79,7 +91,7 @@ class Source(NamedTuple):
         return lean(jnp.sqrt(size).astype(K.dtype), K, second)
 
 
-class Interval(NamedTuple):
+class Segment(NamedTuple):
     """From `start` to `end > start`. Its ends stop in nodes of length `leaf`."""
 
     start: Array
@@ -93,7 +105,8 @@ class Interval(NamedTuple):
 
     def cuts(self, scale: Array) -> Array:
         """Whether the descent must halve a node of length `1 / scale`."""
-        start, end = self.start * scale, self.end * scale
+        start = self.start * scale
+        end = self.end * scale
         inside = (jnp.floor(start) < start) | (jnp.floor(end) < end)
         return inside if self.leaf is None else inside & (self.leaf * scale < 1)
 
@@ -103,7 +116,8 @@ class Interval(NamedTuple):
         It stops at the depth that an integer as wide as a time can address.
         """
         bits = jnp.finfo(self.start.dtype).bits
-        integer, cell = np.dtype(f"int{bits}"), jnp.floor(self.start)
+        integer = np.dtype(f"int{bits}")
+        cell = jnp.floor(self.start)
         first = ((self.start - cell) * 2.0 ** (bits - 2)).astype(integer)
         last = jnp.ceil(jnp.minimum(self.end - cell, 1) * 2.0 ** (bits - 2)).astype(
             integer
@@ -124,7 +138,7 @@ class _Ends(NamedTuple):
     inside: Array  # the rest, which is accurate even when it is tiny
 
 
-def _place(interval: Interval, scale: Array) -> _Ends:
+def _place(interval: Segment, scale: Array) -> _Ends:
     is_start = lax.broadcasted_iota(jnp.int32, (2,) + (1,) * interval.start.ndim, 0) == 0
     # In a mirror, the end is a start.
     position = jnp.where(is_start, interval.start, -interval.end) * scale
@@ -141,11 +155,13 @@ def _add(sums: Sums, span: Span) -> Sums:
     return tuple(total + x for total, x in zip(sums, span, strict=False))
 
 
-def _sum_cells(source: Source, interval: Interval, zeros: Span) -> Span:
+def _sum_cells(source: Source, interval: Segment, zeros: Span) -> Span:
     """The interval's mean given the cells that it meets, or else the one cell's span."""
     start, end, _ = interval
-    first, is_one = jnp.floor(start), interval.in_one_node(1.0)
-    start, end = jnp.where(is_one, first, start), jnp.where(is_one, first + 1, end)
+    first = jnp.floor(start)
+    is_one = interval.in_one_node(1.0)
+    start = jnp.where(is_one, first, start)
+    end = jnp.where(is_one, first + 1, end)
     per_length = 1 / (end - start)
 
     def add_cell(state: tuple[Array, Span]) -> tuple[Array, Span]:
@@ -163,7 +179,8 @@ def follow(source: Source, place: Array, own: Array, cell: Span) -> Span:
 
     def halve(scale: Array, lanes: tuple[Source, Array, Array], node: Span) -> Span:
         source, place, own = lanes
-        index, root_h = jnp.floor(place * scale), lax.rsqrt(scale).astype(dtype)
+        index = jnp.floor(place * scale)
+        root_h = lax.rsqrt(scale).astype(dtype)
         side = (1 - 2 * (jnp.floor(place * (2 * scale)) - 2 * index)).astype(dtype)
         normals = source.draw(1 / scale, index, HALVING_DRAWS, dtype)
         halved = half(node, root_h, normals, side)
@@ -172,7 +189,7 @@ def follow(source: Source, place: Array, own: Array, cell: Span) -> Span:
     return doubling_loop(halve, own, (source, place, own), cell)
 
 
-def _surprise(source: Source, interval: Interval, scale: Array, like: Array) -> Span:
+def _surprise(source: Source, interval: Segment, scale: Array, like: Array) -> Span:
     """What halving the nodes of length `1 / scale` adds, for each end."""
     inward, child, outside, inside = _place(interval, 2 * scale)
     index = jnp.floor(child / 2)
@@ -196,7 +213,7 @@ def _surprise(source: Source, interval: Interval, scale: Array, like: Array) -> 
     return embed(expect(surprise, *places[:2]), *places[2:])
 
 
-def _descend(source: Source, interval: Interval, scale: Array, sums: Sums) -> Sums:
+def _descend(source: Source, interval: Segment, scale: Array, sums: Sums) -> Sums:
     """Goes down along both ends, from nodes of length `1 / scale`."""
 
     def add_level(state: tuple[Array, Sums]) -> tuple[Array, Sums]:
@@ -206,7 +223,7 @@ def _descend(source: Source, interval: Interval, scale: Array, sums: Sums) -> Su
     return while_loop(lambda x: jnp.any(interval.cuts(x[0])), add_level, (scale, sums))[1]
 
 
-def _cut_leaves(source: Source, interval: Interval, leaf: Array, sums: Sums) -> Sums:
+def _cut_leaves(source: Source, interval: Segment, leaf: Array, sums: Sums) -> Sums:
     """Adds, in one draw, all that the levels below `leaf` would add."""
     dtype = sums[0].dtype
     size = jnp.where(leaf > 0, leaf, 1)
@@ -223,7 +240,7 @@ def _cut_leaves(source: Source, interval: Interval, leaf: Array, sums: Sums) -> 
 
 def cover(
     source: Source,
-    interval: Interval,
+    interval: Segment,
     num_values: int,
     many_cells: bool,
     with_cells: bool,

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .. import _checks as checks
-from .._types import Flag, Scalar
+from .._util import checks
+from .._util.types import Flag, Scalar
 from . import coordinates, given
 from .base import AbstractLevyPath, time_precision, without_derivative
 from .increments import SCALES, Span
@@ -21,33 +21,35 @@ class AbstractEvenPath(AbstractLevyPath):
     def _cells(self) -> tuple[Scalar | None, Scalar | None]:
         """The width of a cell (`None` if there is just one), and the tolerance."""
 
-    def _layout(self) -> tuple[Scalar, Scalar, Scalar]:
+    def layout(self) -> tuple[Scalar, Scalar, Scalar]:
         width, _ = self._cells()
         return self.t0, self.t1, self.t1 - self.t0 if width is None else width
 
-    def _position(self, t: Scalar) -> tuple[Array, Array]:
-        dtype, eps = time_precision(t, *self._layout())
-        row = Row(*(jnp.asarray(x, dtype) for x in self._layout()))
+    def position_of(self, t: Scalar) -> tuple[Array, Array]:
+        dtype, eps = time_precision(t, *self.layout())
+        row = Row(*(jnp.asarray(x, dtype) for x in self.layout()))
         return locate(row, jnp.asarray(t, dtype), eps), row.width
 
-    def _time(self, position: Array) -> tuple[Array, Scalar]:
-        t0, _, width = self._layout()
+    def time_at(self, position: Array) -> tuple[Array, Scalar]:
+        t0, _, width = self.layout()
         return position * width + t0, width
 
-    def _has_cells_of(self, other: AbstractLevyPath) -> Flag:
+    def has_cells_of(self, other: AbstractLevyPath) -> Flag:
         if not isinstance(other, AbstractEvenPath):
             return False
-        (t0, _, width), (other_t0, _, other_width) = self._layout(), other._layout()
+        t0, _, width = self.layout()
+        other_t0, _, other_width = other.layout()
         _, eps = time_precision(t0, width, other_t0, other_width)
         slack = 4 * eps * (abs(t0) + width)
         return (abs(t0 - other_t0) <= slack) & (abs(width - other_width) <= slack)
 
-    def _increment(
+    def coordinates_over(
         self, t0: Scalar, t1: Scalar, fields: str
     ) -> tuple[Array, list[Array]]:
-        (width, tol), layout = self._cells(), self._layout()
+        width, tol = self._cells()
+        layout = self.layout()
         time_dtype, eps = time_precision(t0, t1, *layout)
-        range_error = self._range_error()
+        range_error = self.range_error()
 
         def as_lane(x: Scalar) -> Array:
             return jnp.asarray(x, time_dtype).reshape(1)
@@ -63,15 +65,13 @@ class AbstractEvenPath(AbstractLevyPath):
         # Diffrax's solvers ask this of an empty solve at the path's end, under `vmap`.
         s = jnp.where((s > t) & (t >= row.t1), t, s)
 
-        dtype, low, high = (
-            coordinates.dtype_of(self.shape),
-            jnp.minimum(s, t),
-            jnp.maximum(s, t),
-        )
+        dtype = coordinates.dtype_of(self.shape)
+        low = jnp.minimum(s, t)
+        high = jnp.maximum(s, t)
         unit = jnp.sqrt(row.width).astype(dtype)
         mean, lean = self._given(row, low, high, eps, "n" in fields)
         query = Query(
-            self._source(),
+            self.source(),
             row,
             low,
             high,
@@ -110,8 +110,6 @@ class AbstractEvenPath(AbstractLevyPath):
         mean = given.mean(self.given, start, end)
         if not with_lean:
             return mean, None
-        first, second = (
-            given.mean(self.given, start, middle),
-            given.mean(self.given, middle, end),
-        )
+        first = given.mean(self.given, start, middle)
+        second = given.mean(self.given, middle, end)
         return mean, (first.H - second.H) / 2

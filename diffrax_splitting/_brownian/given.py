@@ -14,13 +14,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .. import _checks as checks
-from .._types import Tree
+from .._tracing.compiler import checkpoint
+from .._util import checks
+from .._util.trees import add
+from .._util.types import Tree
 from . import coordinates
 from .increments import SCALES, Span, mean_in_cell
 
 # A query reads the shortest of these runs of cells that holds it.
 _WINDOW_GROWTH = 16
+# A longer run is read in pieces, or a batch of queries would each need room for it all.
+_PIECE = 256
 
 
 def checked(name: str, values: Any, W: Tree | None = None) -> Tree:
@@ -62,7 +66,7 @@ def cells_of(path: Any, widths: Array, W: Tree, H: Tree, K: Tree) -> Span:
             values = checked("WHK"[i], values, W) if i else values
             values = jax.tree.map(lambda x, w: x.astype(w.dtype), values, W)
             return jax.vmap(coordinates.flatten)(values)
-        draw = jax.vmap(lambda index: path._source().cell(index[None], 3, dtype)[i])
+        draw = jax.vmap(lambda index: path.source().cell(index[None], 3, dtype)[i])
         with jax.numpy_rank_promotion("allow"):
             normals = draw(jnp.arange(len(widths), dtype=float))
         return SCALES[i] * jnp.sqrt(widths[:, None]).astype(dtype) * normals
@@ -74,7 +78,8 @@ def cells_of(path: Any, widths: Array, W: Tree, H: Tree, K: Tree) -> Span:
 def mean(cells: Span, start: Array, end: Array, edges: Array | None = None) -> Span:
     """The mean span from `start` to `end`, in cells, given those of every cell. Uneven
     cells come with the times of their `edges`."""
-    count, first = len(cells.W), jnp.floor(start).astype(jnp.int32)
+    count = len(cells.W)
+    first = jnp.floor(start).astype(jnp.int32)
 
     def time(x: Array) -> Array:
         if edges is None:
@@ -85,16 +90,29 @@ def mean(cells: Span, start: Array, end: Array, edges: Array | None = None) -> S
 
     length = jnp.where(end > start, time(end) - time(start), 1)
 
+    def piece(offset: Array, width: int) -> Span:
+        # A cell beyond the last has no share of the interval, whatever is read for it.
+        index = offset + jnp.arange(width, dtype=jnp.int32)
+        window = Span(*(jnp.take(x, index, axis=0, mode="clip") for x in cells))
+        index = index.astype(start.dtype)[:, None]
+        parts = mean_in_cell(window, index, start, end, 1 / length, time)
+        return Span(*(x.sum(axis=0) for x in parts))
+
     def over(width: int) -> Span:
         offset = jnp.clip(first, 0, count - width)
-        window = Span(*(lax.dynamic_slice_in_dim(x, offset, width) for x in cells))
-        index = (offset + jnp.arange(width, dtype=jnp.int32)).astype(start.dtype)
-        parts = mean_in_cell(window, index[:, None], start, end, 1 / length, time)
-        return Span(*(x.sum(axis=0) for x in parts))
+        if width <= _PIECE:
+            return piece(offset, width)
+
+        @checkpoint
+        def add_piece(total: Span, skipped: Array) -> tuple[Span, None]:
+            return add(total, 1, piece(offset + skipped, _PIECE)), None
+
+        zeros = jax.tree.map(lambda x: jnp.zeros_like(x[0]), Span(*cells))
+        return lax.scan(add_piece, zeros, jnp.arange(0, width, _PIECE, jnp.int32))[0]
 
     widths = [1]
     while widths[-1] < count:
         widths.append(min(_WINDOW_GROWTH * widths[-1], count))
     crossed = eqxi.unvmap_max(jnp.ceil(end).astype(jnp.int32) - first)
-    branches = [jax.checkpoint(functools.partial(over, width)) for width in widths]  # pyright: ignore[reportPrivateImportUsage]
+    branches = [checkpoint(functools.partial(over, width)) for width in widths]
     return lax.switch(jnp.sum(crossed > jnp.array(widths, jnp.int32)), branches)

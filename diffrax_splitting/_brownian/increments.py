@@ -6,10 +6,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax as dfx
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from .._types import Tree
+from .._util.trees import add
+from .._util.types import Tree
 
 
 class LevyAreaWithSwing(dfx.AbstractSpaceTimeTimeLevyArea):
@@ -83,6 +86,34 @@ def embed(part: Span, centre: Array | float, share: Array | float) -> Span:
     )
 
 
+def joined(first: LevyAreaWithSwing, second: LevyAreaWithSwing) -> LevyAreaWithSwing:
+    """The increment over two neighbouring intervals of one length."""
+
+    def field(name: str) -> Tree:
+        def of_leaf(*leaves: Array) -> Array:
+            early = embed(Span(*leaves[:3]), -1 / 2, 1 / 2)
+            late = embed(Span(*leaves[3:]), 1 / 2, 1 / 2)
+            return getattr(early, name) + getattr(late, name)
+
+        return jax.tree.map(
+            of_leaf, first.W, first.H, first.K, second.W, second.H, second.K
+        )
+
+    def swing(early: Array, late: Array) -> Array:
+        lean = early - late
+        if jnp.iscomplexobj(lean):
+            return lax.complex(sign(lean.real), sign(lean.imag))
+        return sign(lean)
+
+    return LevyAreaWithSwing(
+        dt=add(first.dt, 1, second.dt),
+        W=field("W"),
+        H=field("H"),
+        K=field("K"),
+        n=jax.tree.map(swing, first.H, second.H),
+    )
+
+
 def expect(whole: Span, centre: Array | float, share: Array | float) -> Span:
     """The mean of a part's span given the whole one, placed as for `embed`."""
     curvature = 30 * (3 * centre * centre + share * share - 1)
@@ -103,8 +134,10 @@ def mean_in_cell(
 ) -> Span:
     """What the cell `[index, index + 1]` adds to the mean span from `start` to `end`.
     `time` turns these into the unit of `per_length`."""
-    low, high = jnp.clip(start, index, index + 1), jnp.clip(end, index, index + 1)
-    share, dtype = high - low, cell.W.dtype
+    low = jnp.clip(start, index, index + 1)
+    high = jnp.clip(end, index, index + 1)
+    share = high - low
+    dtype = cell.W.dtype
     centre = 2 * (low - index) + share - 1
     part = expect(cell, centre.astype(dtype), share.astype(dtype))
     start, low, high, end = map(time, (start, low, high, end))
@@ -143,6 +176,6 @@ def surprise_of_cut(root_h: Array, normals: Array, p: Array, first: Array) -> Sp
     q = 1 - p
     a = free(root_h * jnp.sqrt(p), normals[:3])
     b = free(root_h * jnp.sqrt(q), normals[3:])
-    joined = Span(*map(jnp.add, embed(a, -q, p), embed(b, p, q)))
-    mean = expect(joined, jnp.where(first, -q, p), jnp.where(first, p, q))
+    whole = add(embed(a, -q, p), 1, embed(b, p, q))
+    mean = expect(whole, jnp.where(first, -q, p), jnp.where(first, p, q))
     return Span(*(jnp.where(first, x, y) - m for x, y, m in zip(a, b, mean, strict=True)))

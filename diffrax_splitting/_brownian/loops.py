@@ -12,7 +12,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
 # With fewer lanes, threads and then narrowing cost more than they save.
-_THREADED, _WIDE = 512, 128
+_THREADED = 512
+_WIDE = 512
 _NARROWING = 8
 
 
@@ -46,7 +47,8 @@ def doubling_loop(
 
         return while_loop(lambda carry: goes_on(carry[0]), turn, (scale, state))
 
-    scale, last = jnp.ones((), limits.dtype), jnp.max(limits)
+    scale = jnp.ones((), limits.dtype)
+    last = jnp.max(limits)
     axis = int(np.argmax(limits.shape)) - limits.ndim
     width = limits.shape[axis]
     if width < _WIDE:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .. import _checks as checks
-from .._types import Scalar, Tree
+from .._util import checks
+from .._util.types import Scalar, Tree
 from . import given
 from .base import (
     LevyArea,
@@ -24,23 +24,25 @@ from .increments import LevyAreaWithSwing, Span
 from .normals import seed_from_key
 from .positions import is_resolved
 from .query import resolution_error
-from .times import Times
+from .times import Times, Vector, in_order
 from .uneven import UnevenGrid
 
 
 def uneven_grid(
     times: Times,
-    first: Any,
+    first: Vector,
     shape: Tree,
     key: PRNGKeyArray,
     levy_area: LevyArea = LevyAreaWithSwing,
+    kind: type[UnevenGrid] = UnevenGrid,
 ) -> UnevenGrid:
     """The grid with equal cells in each gap, of which `first` come before each time."""
-    ts = jnp.where(times.is_backward(), times.ts[::-1], times.ts)
-    first = jnp.where(times.is_backward(), first[-1] - first[::-1], first)
-    seed = seed_from_key(checks.single_key(key))
-    return UnevenGrid(
-        ts, first, noise_structure(shape), checked_levy_area(levy_area), seed
+    return kind(
+        times=jnp.asarray(in_order(times.ts, times.direction)),
+        first=jnp.asarray(first),
+        shape=noise_structure(shape),
+        levy_area=checked_levy_area(levy_area),
+        seed=seed_from_key(checks.single_key(key)),
     )
 
 
@@ -167,7 +169,8 @@ class LevyGrid(AbstractEvenPath):
             levy_area: As for `LevyGrid`.
             ts: The ends of the cells, increasing from `t0` to `t1`, if they are uneven.
         """
-        W, (t0, t1) = given.checked("W", W), checked_range(t0, checks.finite("t1", t1))
+        W = given.checked("W", W)
+        t0, t1 = checked_range(t0, checks.finite("t1", t1))
         count = len(jax.tree.leaves(W)[0])
         shape = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), W)
         if ts is None:

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +11,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._checks import numpy_for
-from .._types import Scalar
+from .._util.types import Scalar
 from . import coordinates
 from .base import AbstractLevyPath
-from .descent import CELL_DRAWS, HALVING_DRAWS, Interval, Source, follow
+from .descent import CELL_DRAWS, HALVING_DRAWS, Segment, Source, follow
 from .increments import LevyAreaWithSwing, Span, free, half, lean, sign
+from .normals import normal
 from .positions import power_of_two_below
 from .primitive import ask
 
 
 @dataclasses.dataclass(frozen=True)
-class _Normals:
+class _Draws:
     draws: range
     dtype: np.dtype
+    law: Callable[..., Array]
 
     @property
     def count(self) -> int:
@@ -33,10 +34,9 @@ class _Normals:
     @jax.numpy_rank_promotion("allow")
     def answer(self, query: tuple[Source, Array, Array]) -> list[Array]:
         source, size, index = query
+        values = source.draw(size, index, self.draws, self.dtype, self.law)
         # Or XLA in JAX 0.12 fuses the draws into a step, where they are not vectorised.
-        return list(
-            lax.optimization_barrier(source.draw(size, index, self.draws, self.dtype))
-        )
+        return list(lax.optimization_barrier(values))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,37 +60,53 @@ class Node(NamedTuple):
     span: Span
 
 
-def _normals(path: AbstractLevyPath, size: Array, index: Array, draws: range) -> list:
-    request = _Normals(draws, coordinates.dtype_of(path.shape))
-    return list(ask(request, (path._source(), size[None], index[None])))
+def draw(
+    source: Source,
+    size: Array,
+    index: Array,
+    draws: range,
+    dtype: np.dtype,
+    law: Callable[..., Array] = normal,
+) -> list[Array]:
+    """Each of a node's `draws`, for all the coordinates of `source`."""
+    return list(ask(_Draws(draws, dtype, law), (source, size[None], index[None])))
+
+
+def _normals(
+    path: AbstractLevyPath, size: Array, index: Array, draws: range
+) -> list[Array]:
+    return draw(path.source(), size, index, draws, coordinates.dtype_of(path.shape))
 
 
 def cell(path: AbstractLevyPath, index: Array, h: Array, num_values: int = 3) -> Node:
     """A cell that is drawn, not given. Only its first `num_values` are not zero."""
-    index = index.astype(h.dtype)
     size = jnp.ones_like(index)
     normals = _normals(path, size, index, CELL_DRAWS[:num_values])
     normals += [jnp.zeros_like(normals[0])] * (3 - num_values)
     return Node(size, index, h, free(jnp.sqrt(h).astype(normals[0].dtype), normals))
 
 
-def is_node(path: AbstractLevyPath, low: Scalar, high: Scalar) -> Array:
-    (start, _), (end, _) = map(path._position, lax.stop_gradient((low, high)))
-    is_within = (path.t0 <= low) & (high <= path.t1)
-    return (Interval(start, end, None).is_node() & is_within) | (high == low)
+def numbered(path: AbstractLevyPath, size: Array, index: Array, h: Array) -> Node:
+    """The node `[index, index + 1] * size`, found by a descent from its cell."""
+    query = (path.source(), (index * size)[None], 1 / size[None])
+    unit = ask(_Descent(coordinates.dtype_of(path.shape)), query)
+    root_width = jnp.sqrt(h / size).astype(unit[0].dtype)
+    return Node(size, index, h, Span(*(root_width * x for x in unit)))
 
 
 def between(path: AbstractLevyPath, low: Scalar, high: Scalar) -> Node:
     """The node with these ends, which must be a node's."""
     low, high = lax.stop_gradient((low, high))
-    middle, width = path._position(low + (high - low) / 2)
+    middle, width = path.position_of(low + (high - low) / 2)
     size = power_of_two_below(1.5 * jnp.where(high > low, (high - low) / width, 1))
+    h = jnp.where(high > low, size * width, 0)
+    return numbered(path, size, jnp.floor(middle / size), h)
 
-    query = path._source(), middle[None], 1 / size[None]
-    span = ask(_Descent(coordinates.dtype_of(path.shape)), query)
-    width = jnp.where(high > low, width, 0)
-    span = Span(*(jnp.sqrt(width).astype(x.dtype) * x for x in span))
-    return Node(size, jnp.floor(middle / size), size * width, span)
+
+def is_node(path: AbstractLevyPath, low: Scalar, high: Scalar) -> Array:
+    (start, _), (end, _) = map(path.position_of, lax.stop_gradient((low, high)))
+    is_within = (path.t0 <= low) & (high <= path.t1)
+    return (Segment(start, end, None).is_node() & is_within) | (high == low)
 
 
 @functools.cache
@@ -105,32 +121,28 @@ def _weights(count: int) -> np.ndarray:
     return np.stack(spans, 1)
 
 
-def _places(counts: Sequence[int], direction: int | Array = 1) -> tuple[Any, Any]:
-    """For each part, how many there are of its size, and which of those it is."""
-    n, i = np.repeat(counts, counts), np.concatenate([np.arange(n) for n in counts])
-    return n, numpy_for(direction).where(direction > 0, i, n - 1 - i)
+def _below(node: Node, count: np.ndarray, number: np.ndarray) -> tuple[Array, Array]:
+    """The size and the index of part `number` of `count` equal ones."""
+    counts = jnp.asarray(count, node.h.dtype)
+    return node.size / counts, node.index * counts + jnp.asarray(number, counts.dtype)
 
 
-def parts(
-    path: AbstractLevyPath, node: Node, counts: Sequence[int], direction: int | Array
-) -> Node:
-    """A node in each of `counts` equal parts, which are powers of two. They lie on one
-    first axis, in the order of a walk in `direction`."""
-
-    def numbered(places: tuple, span: Any = None) -> Node:
-        n, i = (jnp.asarray(x, node.h.dtype) for x in places)
-        return Node(node.size / n, node.index * n + i, node.h / n, span)
-
-    halved = numbered(_places([2**k for k in range(max(counts).bit_length() - 1)]))
-    normals = jax.vmap(lambda x: _normals(path, x.size, x.index, HALVING_DRAWS))(halved)
+def parts(path: AbstractLevyPath, node: Node, count: int) -> Node:
+    """A node in `count` equal parts, a power of two, on a first axis."""
+    # The nodes to halve are numbered as in a heap, from 1.
+    heap = np.arange(1, count)
+    siblings = 2 ** np.floor(np.log2(heap))
+    normals = jax.vmap(lambda size, index: _normals(path, size, index, HALVING_DRAWS))(
+        *_below(node, siblings, heap - siblings)
+    )
     root_h = jnp.sqrt(node.h).astype(node.span.W.dtype)
     sources = [
         jnp.vstack([x, root_h * z]) for x, z in zip(node.span, normals, strict=True)
     ]
-    n, i = _places(counts, direction)
-    weights = jnp.asarray(_weights(max(counts)), root_h.dtype)[:, n - 1 + i]
+    weights = jnp.asarray(_weights(count)[:, count - 1 :], root_h.dtype)
     spans = jnp.tensordot(weights, jnp.stack(sources), precision="highest")
-    return numbered((n, i), Span(*spans))
+    size, index = _below(node, np.full(count, count), np.arange(count))
+    return Node(size, index, jnp.full(count, node.h / count), Span(*spans))
 
 
 def increment(path: AbstractLevyPath, node: Node, with_swing: bool) -> LevyAreaWithSwing:
@@ -138,4 +150,4 @@ def increment(path: AbstractLevyPath, node: Node, with_swing: bool) -> LevyAreaW
     if with_swing:
         [second] = _normals(path, node.size, node.index, HALVING_DRAWS[1:2])
         n = sign(lean(jnp.sqrt(node.h).astype(n.dtype), node.span.K, second))
-    return path._shaped(LevyAreaWithSwing, node.h, [*node.span, n])
+    return path.shaped_increment(LevyAreaWithSwing, node.h, [*node.span, n])

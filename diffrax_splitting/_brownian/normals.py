@@ -76,7 +76,8 @@ def threefry(key: Words, counter: Words) -> tuple[Array, Array]:
     words = (*key, *counter)
     k0, k1, x0, x1 = jnp.broadcast_arrays(*words)
     schedule = (k0, k1, k0 ^ k1 ^ _PARITY)
-    x0, x1 = lax.add(x0, k0), lax.add(x1, k1)
+    x0 = lax.add(x0, k0)
+    x1 = lax.add(x1, k1)
     for round_ in range(20):
         bits = _ROTATIONS[round_ % 8]
         low = lax.shift_right_logical(x1, np.uint32(32 - bits))
@@ -140,3 +141,11 @@ def quantile(bits: Words, dtype: DTypeLike) -> Float[Array, "..."]:
 @functools.partial(jax.jit, static_argnames="dtype")
 def normal(key: Words, counter: Words, dtype: DTypeLike) -> Float[Array, "..."]:
     return quantile(threefry(key, counter), dtype)
+
+
+@functools.partial(jax.jit, static_argnames="dtype")
+def uniform(key: Words, counter: Words, dtype: DTypeLike) -> Float[Array, "..."]:
+    """Above 0 and up to 1, from the low 31 bits of the first word."""
+    word, _ = threefry(key, counter)
+    whole = lax.bitcast_convert_type(word & np.uint32(2**31 - 1), jnp.int32)
+    return (whole.astype(dtype) + 0.5) * 2.0**-31

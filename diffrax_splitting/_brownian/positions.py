@@ -70,7 +70,8 @@ def locate(row: Row, t: Array, eps: float) -> Array:
     smallest = float(jnp.finfo(u.dtype).tiny) / eps
     slack = jnp.maximum(rounding(t, row.t0, row.width, eps), smallest)
     spacing = 2 * power_of_two_below(jnp.asarray(slack))
-    coarse, fine = nearest(jnp.minimum(2 * spacing, 1)), nearest(spacing)
+    coarse = nearest(jnp.minimum(2 * spacing, 1))
+    fine = nearest(spacing)
     local = jnp.where(abs(coarse - u) <= slack, coarse, fine)
 
     # A solve that runs backwards counts from `t1`, so that even its early times carry
@@ -83,12 +84,11 @@ def locate(row: Row, t: Array, eps: float) -> Array:
 
 def find_cell(row: Row, s: Array, t: Array, eps: float) -> tuple[Array, Array]:
     """The cell nearest to the interval from `s` to `t`, and whether it is that cell."""
-    start, end = (s - row.t0) / row.width, (t - row.t0) / row.width
-    cell, origin, last = (
-        jnp.round(start),
-        abs(row.t0) / row.width,
-        (row.t1 - row.t0) / row.width,
-    )
+    start = (s - row.t0) / row.width
+    end = (t - row.t0) / row.width
+    cell = jnp.round(start)
+    origin = abs(row.t0) / row.width
+    last = (row.t1 - row.t0) / row.width
     # `rounding` in cells, of the farthest time that a solve may have counted from.
     near = eps * (origin + 3 * (cell + 1))
     slack = jnp.where(last < jnp.inf, eps * (origin + 3 * last), near)

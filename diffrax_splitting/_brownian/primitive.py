@@ -41,9 +41,9 @@ def ask(request: Question, query: Any) -> Sequence[Array]:
     return _query_p.bind(*leaves, request=request, structure=structure)
 
 
-def is_query(equation: Any) -> bool:
+def is_query(operation: Any) -> bool:
     """Whether an operation in a traced program is a query."""
-    return equation.primitive is _query_p
+    return operation.primitive is _query_p
 
 
 @functools.partial(jax.jit, static_argnames=("request", "structure"))

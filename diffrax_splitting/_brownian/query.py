@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .descent import Interval, Source, Sums, cover
+from .descent import Segment, Source, Sums, cover
 from .increments import SCALES, sign
 from .positions import Row, find_cell, is_resolved, is_within, locate, power_of_two_below
 from .slow import warning_of_steps
@@ -55,10 +55,10 @@ def resolution_error(eps: float, got: str = "") -> str:
     )
 
 
-def _cover(request: Request, source: Source, interval: Interval, num_values: int) -> Sums:
+def _cover(request: Request, source: Source, interval: Segment, num_values: int) -> Sums:
     start, end, leaf = interval
     empty = ~(start < end)
-    interval = Interval(jnp.where(empty, 0, start), jnp.where(empty, 1, end), leaf)
+    interval = Segment(jnp.where(empty, 0, start), jnp.where(empty, 1, end), leaf)
     sums = cover(
         source,
         interval,
@@ -74,7 +74,7 @@ def _sign(query: Query, lean: Array) -> Array:
     return sign(lean if query.given_lean is None else lean + query.given_lean)
 
 
-def _swing(request: Request, query: Query, interval: Interval, K: Array) -> Array:
+def _swing(request: Request, query: Query, interval: Segment, K: Array) -> Array:
     source, row, s, t, *_ = query
     start, end, leaf = interval
 
@@ -83,7 +83,7 @@ def _swing(request: Request, query: Query, interval: Interval, K: Array) -> Arra
 
     def of_halves() -> Array:
         middle = locate(row, s + (t - s) / 2, request.eps)
-        halves = Interval(
+        halves = Segment(
             jnp.stack([start, middle]),
             jnp.stack([middle, end]),
             None if leaf is None else jnp.stack([leaf, leaf]),
@@ -106,7 +106,7 @@ def _any_interval(
         # factors are off 1 and 1/2 so that rounding does not decide common cases.
         tol = query.tol / query.row.width
         leaf = jnp.where(end - start < 0.995 * tol, 0, power_of_two_below(0.501 * tol))
-    interval = Interval(start, end, leaf)
+    interval = Segment(start, end, leaf)
     sums = _cover(request, query.source, interval, request.num_values)
     values = jnp.stack([x / scale for x, scale in zip(sums, SCALES, strict=False)])
     if not request.with_swing:

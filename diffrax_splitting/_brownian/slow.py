@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._types import Flag
+from .._util.types import Flag
 from .positions import Row, power_of_two_below
 
 # A time is cheap if the descent reaches it within this many levels below a step.

@@ -1,7 +1,5 @@
 """A grid whose cells end at any times."""
 
-from typing import Any
-
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
@@ -9,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .. import _checks as checks
-from .._display import shown
-from .._types import Flag, Scalar, Tree
+from .._util import checks
+from .._util.display import shown
+from .._util.trees import add
+from .._util.types import Flag, Scalar, Tree
 from . import coordinates, given
 from .base import AbstractLevyPath, LevyArea, time_precision, without_derivative
 from .increments import SCALES, Span, embed, sign
@@ -40,12 +39,16 @@ class UnevenGrid(AbstractLevyPath):
         times: Array,
         first: Array,
         shape: Tree,
-        levy_area: Any,
-        seed: Any,
+        levy_area: LevyArea,
+        seed: tuple[Array, Array],
         given: Span | None = None,
     ):
-        self.times, self.first, self.seed, self.given = times, first, seed, given
-        self.shape, self.levy_area = shape, levy_area
+        self.times = times
+        self.first = first
+        self.seed = seed
+        self.given = given
+        self.shape = shape
+        self.levy_area = levy_area
 
     @property
     def t0(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -58,7 +61,7 @@ class UnevenGrid(AbstractLevyPath):
     def __repr__(self) -> str:
         return f"LevyGrid.from_times(<{self.times.shape[-1]} times>, {shown(self.shape)})"
 
-    def _has_cells_of(self, other: AbstractLevyPath) -> Flag:
+    def has_cells_of(self, other: AbstractLevyPath) -> Flag:
         if not isinstance(other, UnevenGrid):
             return False
         count = min(len(self.times), len(other.times))
@@ -74,19 +77,19 @@ class UnevenGrid(AbstractLevyPath):
         row = Row(times[i], times[i + 1], jnp.where(width > 0, width, 1))
         return self.first[i].astype(times.dtype), row
 
-    def _position(self, t: Scalar) -> tuple[Array, Array]:
+    def position_of(self, t: Scalar) -> tuple[Array, Array]:
         _, eps = time_precision(t, self.t0)
         t = jnp.asarray(t, self.times.dtype)
         first, row = self._gap(lax.stop_gradient(self.times), t)
         last = self.first[-1].astype(t.dtype)
         return jnp.where(t >= self.t1, last, first + locate(row, t, eps)), row.width
 
-    def _time(self, position: Array, origin: Scalar = 0.0) -> tuple[Array, Array]:
-        """The inverse of `_position`, as a time after `origin`."""
+    def time_at(self, position: Array, origin: Scalar = 0.0) -> tuple[Array, Array]:
+        """The inverse of `position_of`, as a time after `origin`."""
         first, row = self._gap(self.first, jnp.floor(position).astype(self.first.dtype))
         return row.t0 - origin + (position - first) * row.width, row.width
 
-    def _increment(
+    def coordinates_over(
         self, t0: Scalar, t1: Scalar, fields: str
     ) -> tuple[Array, list[Array]]:
         dtype, eps = time_precision(t0, t1, self.t0)
@@ -94,8 +97,9 @@ class UnevenGrid(AbstractLevyPath):
         s = jnp.where((s > t) & (t >= self.t1), t, s)  # An empty solve, under `vmap`.
         whole = lax.stop_gradient(Row(self.t0, self.t1, self.t1 - self.t0))
         within = is_within(whole, s, eps) & is_within(whole, t, eps)
-        low, high = jnp.minimum(s, t), jnp.maximum(s, t)
-        low, high = checks.require((low, high), within, self._range_error())
+        low = jnp.minimum(s, t)
+        high = jnp.maximum(s, t)
+        low, high = checks.require((low, high), within, self.range_error())
         span, n, has_swing = _span(self, low, high, fields)
         if "n" in fields:
 
@@ -119,34 +123,41 @@ def _span(
 ) -> tuple[Span, Array, Array]:
     """An interval's span, summed over the cells that it meets, and its swing if that
     comes with it."""
-    (start, _), (end, _) = path._position(low), path._position(high)
-    dtype, eps = coordinates.dtype_of(path.shape), float(jnp.finfo(start.dtype).eps)
-    is_drawn, is_one = path.given is None, end <= jnp.floor(start) + 1
+    start, _ = path.position_of(low)
+    end, _ = path.position_of(high)
+    dtype = coordinates.dtype_of(path.shape)
+    eps = float(jnp.finfo(start.dtype).eps)
+    is_drawn = path.given is None
+    is_one = end <= jnp.floor(start) + 1
     length = jnp.where(is_one, 1, high - low)
     row = Row(*(jnp.full(1, x, start.dtype) for x in (0, path.first[-1], 1)))
     request = Request(
-        len(fields[:3]),
-        "n" in fields,
-        True,
-        is_drawn,
-        dtype,
-        eps,
-        path._range_error(),
-        None,
+        num_values=len(fields[:3]),
+        with_swing="n" in fields,
+        many_cells=True,
+        with_cells=is_drawn,
+        dtype=dtype,
+        eps=eps,
+        range_error=path.range_error(),
+        kind=None,
     )
 
     def add_cell(state: tuple[Array, Span, Array]) -> tuple[Array, Span, Array]:
         cell, total, _ = state
-        a, b = jnp.clip(start, cell, end), jnp.clip(cell + 1, start, end)
-        values = ask(request, Query(path._source(), row, a[None], b[None], None, None))
+        a = jnp.clip(start, cell, end)
+        b = jnp.clip(cell + 1, start, end)
+        values = ask(
+            request,
+            Query(path.source(), row, a[None], b[None], tol=None, given_lean=None),
+        )
         values = [*values, *[0 * values[0]] * (4 - len(values))]
-        before, width = path._time(a, low)
+        before, width = path.time_at(a, low)
         unit = jnp.sqrt(width).astype(dtype)
         part = Span(*(scale * unit * x for scale, x in zip(SCALES, values, strict=False)))
         share = jnp.where(is_one, 1, (b - a) * width / length)
         centre = jnp.where(is_one, 0, 2 * before / length + share - 1)
         part = embed(part, centre.astype(dtype), share.astype(dtype))
-        return cell + 1, Span(*map(jnp.add, total, part)), values[3]
+        return cell + 1, add(total, 1, part), values[3]
 
     zero = jnp.zeros(coordinates.count(path.shape), dtype)
     state = (jnp.floor(start), Span(zero, zero, zero), zero)
@@ -154,10 +165,12 @@ def _span(
         lambda x: (x[0] < end) & (start < end), add_cell, lax.stop_gradient(state)
     )
     if path.given is not None:
-        offset, edges = path.first[0].astype(start.dtype), lax.stop_gradient(path.times)
-        span = Span(
-            *map(
-                jnp.add, span, given.mean(path.given, start - offset, end - offset, edges)
-            )
-        )
+        offset = path.first[0].astype(start.dtype)
+        edges = lax.stop_gradient(path.times)
+        span = add(span, 1, given.mean(path.given, start - offset, end - offset, edges))
     return span, n, (is_one & is_drawn) | (start == end)
+
+
+class ScheduledGrid(UnevenGrid):
+    """The path that `solve` makes of a key. Its cells are those of the schedule, so a
+    step finds its noise by its address, with no search and no check."""

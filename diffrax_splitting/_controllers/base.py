@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .. import _checks as checks
-from .._display import as_call
-from .._stepping.ode import where
-from .._terms.fields import AbstractFieldWithEdge
-from .._terms.seam import adjoint_depth, unwrap
-from .._types import Args, Flag, Scalar, Tree
+from .._diffrax.terms import adjoint_depth, unwrap
+from .._sde.fields import AbstractFieldWithEdge
+from .._util import checks
+from .._util.display import as_call
+from .._util.trees import where
+from .._util.types import Args, Flag, Scalar, Tree
 from .lattice import Lattice
 from .rules import AbstractVanishingRule, Rule, checked_length
 
@@ -39,8 +39,9 @@ class State(eqx.Module):
             y = y[0]
         return lax.stop_gradient(y)
 
-    def is_at_edge(self, y: Tree) -> Flag:
-        h, at_edge = self.lattice.length(self.lattice.coarse_floor()), False
+    def is_at_edge(self, t: Scalar, y: Tree) -> Flag:
+        h = self.lattice.length(self.lattice.coarse_floor(t))
+        at_edge = False
         for edge in self.edges:
             at_edge |= edge(self.solution(y), h)
         return at_edge
@@ -71,6 +72,12 @@ def checked_limits(
 
 def _is_edge(x: Any) -> bool:
     return isinstance(x, AbstractFieldWithEdge)
+
+
+def edges_of(terms: Tree, t0: Scalar, t1: Scalar) -> list[Callable[[Tree, Scalar], Flag]]:
+    """For each diffusion that has an edge, `is_at_edge(y, h)` over this span."""
+    fields = filter(_is_edge, jax.tree.leaves(terms, is_leaf=_is_edge))
+    return lax.stop_gradient([field.edge(t0, t1) for field in fields])
 
 
 class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
@@ -116,10 +123,9 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
         error_order: Scalar | None,
     ) -> tuple[Scalar, State]:
         lattice = Lattice.over(t0, t1)
-        fields = filter(_is_edge, jax.tree.leaves(terms, is_leaf=_is_edge))
         _, direction = next(unwrap(terms))
-        edges = [x.edge(direction * t0, direction * t1) for x in fields]
-        state = State(lattice, False, lax.stop_gradient(edges), adjoint_depth(terms))
+        edges = edges_of(terms, direction * t0, direction * t1)
+        state = State(lattice, False, edges, adjoint_depth(terms))
         state = self._start(state, direction)
         wanted = self._first_size * lattice.size if dt0 is None else lattice.below(dt0)
         length = self._length(state, t0, y0, args)
@@ -151,8 +157,9 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
         state = dataclasses.replace(state, memory=memory)
 
         # A clipped step is shorter than its node.
-        size, again = lattice.share(t1 - t0) / 1.5, lattice.is_overshot(t0, t1)
-        is_harmless = state.is_at_edge(y0) & (size < lattice.coarse_floor())
+        size = lattice.share(t1 - t0) / 1.5
+        again = lattice.is_overshot(t0, t1)
+        is_harmless = state.is_at_edge(t0, y0) & (size < lattice.coarse_floor(t0))
         excused = (size < self._least(lattice)) | is_harmless
         is_last_try = excused | (size < lattice.floor(t0))
         keep = (passes | is_last_try) & ~again
@@ -181,17 +188,15 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
         """The end of the step from `t`, and the state that describes that step."""
         lattice = state.lattice
         if state.stops is not None:
-            length_wanted, lattice = (
-                lattice.length(wanted),
-                lattice.in_gap(state.stops, t),
-            )
+            length_wanted = lattice.length(wanted)
+            lattice = lattice.in_gap(state.stops, t)
             wanted = lattice.below(length_wanted)
         least = self._least(lattice)
         most = jnp.ones_like(wanted) if self.dtmax is None else lattice.below(self.dtmax)
         if length is not None:
-            coarse = lattice.coarse_floor()
+            coarse = lattice.coarse_floor(t)
             vanishes = isinstance(self.rule, AbstractVanishingRule)
-            is_harmless = vanishes | state.is_at_edge(y) | (coarse < _NEGLIGIBLE)
+            is_harmless = vanishes | state.is_at_edge(t, y) | (coarse < _NEGLIGIBLE)
             excused = jnp.where(is_harmless & ~jnp.isnan(length), coarse, 0)
             allowed = jnp.maximum(lattice.below(length), jnp.maximum(excused, least))
             most = jnp.minimum(most, allowed)

@@ -3,81 +3,35 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import diffrax as dfx
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import optimistix as optx
 from jax import lax
 from jaxtyping import Array
 
-from .. import _checks as checks
-from .._brownian.positions import power_of_two_below
 from .._brownian.times import Times
-from .._types import Scalar, Tree
+from .._util import checks
+from .._util.trees import is_finite
+from .._util.types import Scalar, Tree
 from .base import AbstractDyadicController, State, Verdict, checked_limits
 from .rules import BoundaryRule, Rule
+from .whole_solve import History, judge, scaled_error
 
 # Double only if the doubled step is expected to use less of the tolerance than this.
 _SAFETY = 0.7
 # What a `boundary_rule` alone is held to, and its longest step if there is no estimate.
-_BOUNDARY_TOLERANCE, _BOUNDARY_SIZE = 1e-3, 1 / 64
+_BOUNDARY_TOLERANCE = 1e-3
+_BOUNDARY_SIZE = 1 / 64
 _HINT = " For a fixed step, pass it to `diffeqsolve` as `dt0`."
-
-
-def _scaled_error(
-    rtol: Scalar, atol: Scalar, norm: Callable, y0: Tree, y1: Tree, y_error: Tree
-) -> tuple[Array, Array]:
-    """The error over what is allowed, and whether it is finite."""
-
-    def scaled(before: Array, after: Array, error: Array) -> Array:
-        allowed = atol + rtol * jnp.maximum(abs(before), abs(after))
-        return jnp.where(error == 0, 0, abs(error) / allowed)
-
-    finite = [jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(y_error)]
-    error = norm(jax.tree.map(scaled, y0, y1, y_error))
-    return jnp.asarray(error), jnp.all(jnp.stack(finite))
 
 
 def _per_step(size: Array, order: Scalar, error: Array, is_finite: Array) -> Verdict:
     growth = jnp.where(error * 2.0**order < _SAFETY, 2, 1)
     wanted = size * jnp.where(error < 1, growth, 1 / 2).astype(size.dtype)
     return Verdict(error < 1, is_finite, wanted)
-
-
-class _Memory(NamedTuple):
-    span: Array
-    covered: Array
-    count: Array  # of the steps that covered it  # pyright: ignore[reportIncompatibleMethodOverride]
-    length: Array  # of the last attempt
-    error: Array  # a running root mean square, as for a step of that length
-
-
-def _per_solve(state: State, order: Scalar, error: Array, is_finite: Array) -> Verdict:
-    """Errors add up like a random walk, so each of n steps may have 1 / √n of the
-    tolerance. The steps so far foretell n.
-
-    An estimate is noisy. So the next step follows their running mean, and has not yet
-    seen its own noise, and few steps are rejected.
-    """
-    (span, covered, count, before, remembered), size = state.memory, state.lattice.size
-    length = state.lattice.length(size)
-    length = jnp.where(length > 0, length, before)
-    share = (covered + length) / (count + 1) / span
-    error = jnp.nan_to_num(error.astype(size.dtype), nan=jnp.inf) / jnp.sqrt(share)
-    # Only a step that should have been halved is rejected, but the first has no mean.
-    passes = error < jnp.where(count > 0, 2.0**order, 1)
-    # An estimate is never carried to a far longer step: it may be only rounding.
-    remembered *= jnp.minimum(length / before, 4) ** order
-    mean = jnp.hypot(jnp.minimum(error, 4.0 ** (order + 1)), remembered) / 2**0.5
-    growth = jnp.clip(jnp.maximum(mean, 1e-9) ** (-1 / order), 1 / 4, 4)
-    growth = jnp.where(passes, 1.2 * growth, jnp.minimum(growth, 1 / 2))
-    memory = _Memory(span, covered + passes * length, count + passes, length, mean)
-    return Verdict(
-        passes, is_finite, size * power_of_two_below(growth.astype(size.dtype)), memory
-    )
 
 
 class DyadicController(
@@ -143,12 +97,15 @@ class DyadicController(
     ):
         if per not in ("step", "solve"):
             raise ValueError(f"`per` must be 'step' or 'solve'; got {per!r}.")
-        self.per, self.ts = per, None if ts is None else jnp.asarray(Times.of(ts).ts)
-        rtol, atol = checks.non_negative("rtol", rtol), checks.non_negative("atol", atol)
+        self.per = per
+        self.ts = None if ts is None else jnp.asarray(Times.of(ts).ts)
+        rtol = checks.non_negative("rtol", rtol)
+        atol = checks.non_negative("atol", atol)
         message = "One of `rtol` and `atol` must be positive; got 0 for both."
         self.rtol, self.atol = checks.require((rtol, atol), rtol + atol > 0, message)
         self.dtmin, self.dtmax = checked_limits(dtmin, dtmax)
-        self.norm, self._direction = norm, None
+        self.norm = norm
+        self._direction = None
         self.rule = None if rule is None else checks.field("rule", rule, _HINT)
 
     def _start(self, state: State, direction: Scalar) -> State:
@@ -161,10 +118,7 @@ class DyadicController(
             state = dataclasses.replace(state, stops=jnp.hstack([start, ts, end]))
         if self.per == "step":
             return state
-        span = jnp.where(end > start, end - start, 1)
-        return dataclasses.replace(
-            state, memory=_Memory(span, 0 * span, 0 * span, span, 0 * span)
-        )
+        return dataclasses.replace(state, memory=History.over(end - start))
 
     def _judge(
         self, state: State, y0: Tree, y1: Tree, y_error: Tree, error_order: Scalar | None
@@ -174,10 +128,13 @@ class DyadicController(
                 "`DyadicController` needs a solver with an error estimate, and this one "
                 "has none. Wrap it as `diffrax.HalfSolver(solver)`."
             )
-        error = _scaled_error(self.rtol, self.atol, self.norm, y0, y1, y_error)
-        if self.per == "solve":
-            return _per_solve(state, error_order, *error)
-        return _per_step(state.lattice.size, error_order, *error)
+        error = scaled_error(self.rtol, self.atol, self.norm, y0=y0, y1=y1, error=y_error)
+        size = state.lattice.size
+        if self.per == "step":
+            return _per_step(size, error_order, error, is_finite(y_error))
+        judgement = judge(state.memory, state.lattice.length(size), error, error_order)
+        wanted = size * judgement.growth
+        return Verdict(judgement.passes, is_finite(y_error), wanted, judgement.history)
 
 
 class RuleController(AbstractDyadicController):
@@ -218,7 +175,8 @@ class RuleController(AbstractDyadicController):
         dtmin: Scalar | None = None,
         dtmax: Scalar | None = None,
     ):
-        self.rule, self._direction = checks.field("rule", rule, _HINT), 1
+        self.rule = checks.field("rule", rule, _HINT)
+        self._direction = 1
         self.dtmin, self.dtmax = checked_limits(dtmin, dtmax)
 
     def _judge(
@@ -229,10 +187,11 @@ class RuleController(AbstractDyadicController):
             return Verdict(jnp.array(True), True, jnp.ones_like(size))
         # Far from the boundary this rule allows any step, however wrong.
         if y_error is not None and error_order is not None:
-            error = _scaled_error(
-                _BOUNDARY_TOLERANCE, _BOUNDARY_TOLERANCE, optx.rms_norm, y0, y1, y_error
+            tolerance = _BOUNDARY_TOLERANCE
+            error = scaled_error(
+                tolerance, tolerance, optx.rms_norm, y0=y0, y1=y1, error=y_error
             )
-            return _per_step(size, error_order, *error)
+            return _per_step(size, error_order, error, is_finite(y_error))
         warnings.warn(
             "A `boundary_rule` does not control the solver's error, and this solver has "
             "no estimate of it. Steps are held to 1/64 of the span, which may be too "

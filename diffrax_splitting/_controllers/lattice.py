@@ -13,19 +13,26 @@ from jax import lax
 from jaxtyping import Array
 
 from .._brownian.positions import count_up_to, power_of_two_below
-from .._checks import require
-from .._types import Flag, Scalar
+from .._util.checks import require
+from .._util.types import Flag, Scalar
 
 # Keeps rounding from halving a length that is already dyadic.
 _MARGIN = 1e-4
 
 
-def _lowest_bit(x: Array) -> Array:
+def lowest_bit(x: Array) -> Array:
     """The largest power of two that divides `x`, or 1 for 0."""
     info = jnp.finfo(x.dtype)
     bits = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}"))
     cleared = lax.bitcast_convert_type(bits & (bits - 1), x.dtype)
     return jnp.where(x == 0, 1, jnp.where(x == power_of_two_below(x), x, x - cleared))
+
+
+def size_up_to(share: Array) -> Array:
+    """The largest power of two up to `share`, and up to 1; 0 if `share` is not
+    positive."""
+    share = jnp.minimum(share * (1 + _MARGIN), 1)
+    return power_of_two_below(jnp.where(share > 0, share, 0))
 
 
 class Lattice(NamedTuple):
@@ -37,7 +44,8 @@ class Lattice(NamedTuple):
 
     @classmethod
     def over(cls, t0: Scalar, t1: Scalar) -> "Lattice":
-        start, end = jnp.asarray(t0), jnp.asarray(t1)
+        start = jnp.asarray(t0)
+        end = jnp.asarray(t1)
         end = require(
             end,
             jnp.isfinite(end),
@@ -61,8 +69,7 @@ class Lattice(NamedTuple):
 
     def below(self, length: Scalar) -> Array:
         """The size of the longest step up to `length`; 0 if that is not positive."""
-        share = jnp.minimum(self.share(length) * (1 + _MARGIN), 1)
-        return power_of_two_below(jnp.where(share > 0, share, 0))
+        return size_up_to(self.share(length))
 
     def above(self, length: Scalar) -> Array:
         """The size of the shortest step from `length` on."""
@@ -79,10 +86,9 @@ class Lattice(NamedTuple):
         size = self.above(104 * eps * power_of_two_below(scale))
         return jnp.where(self.end > self.start, size, 1)
 
-    def coarse_floor(self) -> Array:
-        """A size that is safely above the floor at every time of the span."""
-        scale = lax.stop_gradient(jnp.maximum(abs(self.start), abs(self.end)))
-        return self.above(256 * jnp.finfo(scale.dtype).eps * scale)
+    def coarse_floor(self, t: Scalar) -> Array:
+        """A size that is safely above the floor near `t`."""
+        return 4 * self.floor(t)
 
     def advance(self, t: Scalar, wanted: Array, least: Array) -> tuple[Array, "Lattice"]:
         """The end of the step from `t`, of the size nearest `wanted` that aligns."""
@@ -90,7 +96,7 @@ class Lattice(NamedTuple):
         position = jnp.round(self.share(t - self.start) / tick) * tick
         # Another controller may have clipped the last step off the lattice. The next
         # then finishes that node, rather than shrinking until it aligns.
-        size = jnp.minimum(wanted, jnp.maximum(_lowest_bit(position), self.size))
+        size = jnp.minimum(wanted, jnp.maximum(lowest_bit(position), self.size))
         size = jnp.maximum(size, least)
         position = (jnp.floor(position / size) + 1) * size
         following = self.start + position * (self.end - self.start)
@@ -102,7 +108,8 @@ class Lattice(NamedTuple):
         A resumed solve brings the lattice of an earlier span. Doubling that span keeps
         its nodes. If it is empty, or lies ahead, a new one starts here.
         """
-        span, reach = self.end - self.start, t0 - self.start
+        span = self.end - self.start
+        reach = t0 - self.start
         # In a batch, a solve that has finished idles at the end with empty steps.
         outside = ((reach < 0) | (self.end <= t0)) & (t1 > t0)
 

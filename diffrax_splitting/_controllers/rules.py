@@ -8,9 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .. import _checks as checks
-from .._display import as_call
-from .._types import Args, Scalar, Tree
+from .._util import checks
+from .._util.display import as_call
+from .._util.types import Args, Scalar, Tree
 
 Rule = Callable[[Scalar, Tree, Args], Scalar]
 

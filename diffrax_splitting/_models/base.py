@@ -1,7 +1,7 @@
 """The bases of the models and of their solvers."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
@@ -9,36 +9,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .. import _checks as checks
-from .._display import as_call
-from .._solvers.base import AbstractSplitting, backsolve_error, wrong_terms_error
-from .._terms.controls import control_structure
-from .._terms.equation import Equation
-from .._terms.fields import ItoDiffusion
-from .._types import Args, Scalar, Tree
-
-
-def _noise(bm: dfx.AbstractBrownianPath) -> Tree:
-    return control_structure(dfx.ControlTerm(lambda t, y, args: y, bm))
-
-
-def noise_shape(bm: Any) -> tuple[int, ...] | None:
-    """The shape of the noise that `bm` gives, or `None` if that is a PyTree."""
-    if not isinstance(bm, dfx.AbstractBrownianPath):
-        raise TypeError(
-            "`terms` takes a Brownian path, such as `LevyGrid`; got a "
-            f"{type(bm).__name__}."
-        )
-    structure = _noise(bm)
-    return structure.shape if isinstance(structure, jax.ShapeDtypeStruct) else None
+from .._sde.controls import noise_shape, noise_structure_of
+from .._sde.equation import Equation
+from .._sde.fields import ItoDiffusion
+from .._solvers.base import AbstractMethod
+from .._solvers.refusals import backsolve_error, wrong_terms_error
+from .._util import checks
+from .._util.display import as_call
+from .._util.types import Args, Scalar, Tree
 
 
 def check_two_noises(model: str, bm: Any) -> None:
     if noise_shape(bm) != (2,):
         raise ValueError(
             f"`{model}` needs a Brownian path with `shape=(2,)`; got "
-            f"{checks.shapes(_noise(bm))}."
+            f"{checks.shapes(noise_structure_of(bm))}."
         )
+
+
+Condition = tuple[Any, str]  # where it holds, and what to say if it does not
 
 
 class AbstractModel(eqx.Module):
@@ -48,26 +37,38 @@ class AbstractModel(eqx.Module):
     def terms(self, bm: dfx.AbstractBrownianPath) -> dfx.MultiTerm: ...
 
     @abc.abstractmethod
-    def _noise_shape(self, t: Scalar, y: Tree, args: Args) -> tuple[int, ...]: ...
+    def noise_shape_at(self, t: Scalar, y: Tree, args: Args) -> tuple[int, ...]: ...
+
+    def verify(self, y0: Tree) -> bool:
+        """Whether the parameters and the start are plain numbers, and so good that no
+        step needs a check at run time. Such a check would keep a solve out of JAX's
+        persistent cache."""
+        return False
+
+    def verified_terms(self, bm: dfx.AbstractBrownianPath) -> dfx.MultiTerm:
+        """`terms`, without the checks that `verify` has made."""
+        return self.terms(bm)
 
     def __repr__(self) -> str:
         return as_call(self)
 
 
-class AbstractModelSplitting(AbstractSplitting, dfx.AbstractItoSolver):
+class AbstractModelSplitting(AbstractMethod, dfx.AbstractItoSolver):
     """A solver for one model's Itô terms.
 
     Its state is a zero that has passed the checks of `y0`. Each step adds it to the
     solution, so that the compiler cannot drop those checks as unused.
     """
 
-    _takes_tables: ClassVar[bool] = False
+    @property
+    def takes_tables(self) -> bool:
+        return False
 
     def _fields(self, equation: Equation, kinds: tuple[type, type], model: str) -> tuple:
         """The drift field and the diffusion field, which must be of these `kinds`."""
         if equation.is_adjoint:
             raise backsolve_error(self)
-        fields = tuple(part.field for part in equation.drifts + equation.noises)
+        fields = tuple(term.field for term in equation.drifts + equation.noises)
         if (
             tuple(map(type, fields)) != kinds
             or equation.signals
@@ -77,8 +78,15 @@ class AbstractModelSplitting(AbstractSplitting, dfx.AbstractItoSolver):
             raise wrong_terms_error(self, expected, equation)
         return fields
 
-    def _checked_zero(self, like: Array, *conditions: tuple[Any, str]) -> Array:
-        zero = jnp.zeros((), like.dtype)
-        for holds, message in conditions:
+    def _checked_zero(self, equation: Equation, conditions: list[Condition]) -> Array:
+        zero = jnp.zeros((), jax.tree.leaves(equation.y)[0].dtype)
+        for holds, message in [] if equation.is_verified else conditions:
             zero = checks.require(zero, jnp.all(holds), message)
         return zero
+
+
+def is_plain(tree: Tree) -> bool:
+    """Whether every leaf is a number whose value is known while tracing."""
+    return not checks.is_traced(tree) and all(
+        map(eqx.is_array_like, jax.tree.leaves(tree))
+    )

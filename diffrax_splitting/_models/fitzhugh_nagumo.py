@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .. import _checks as checks
-from .._terms.fields import AbstractFieldWithFlow
-from .._types import Args, Scalar, Tree
+from .._sde.fields import AbstractFieldWithFlow
+from .._util import checks
+from .._util.types import Args, Scalar, Tree
 from .base import AbstractModel, check_two_noises
 from .pairs import diffusion_matrix, pack, unpack
 from .parameters import cast, scalar_parameter
@@ -26,7 +26,9 @@ def _damped_cosh_and_sinch(square: Array, damping: Array) -> tuple[Array, Array]
     ]
     x = jnp.sqrt(jnp.where(small, 1, abs(square)))
     real = jnp.where(square > 0, x, 0)
-    up, down, decay = jnp.exp(real - damping), jnp.exp(-real - damping), jnp.exp(-damping)
+    up = jnp.exp(real - damping)
+    down = jnp.exp(-real - damping)
+    decay = jnp.exp(-damping)
     cosh = jnp.where(square > 0, (up + down) / 2, decay * jnp.cos(x))
     sinch = jnp.where(square > 0, (up - down) / 2, decay * jnp.sin(x)) / x
     return (
@@ -48,17 +50,17 @@ class _Drift(AbstractFieldWithFlow):
     def flow(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Tree:
         v, u = unpack(y, _STATE)
         p, h = cast((self, control), v)
-        v, u = p._linear(*p._cubic(v, u, h / 2), h)
-        return pack(y, *p._cubic(v, u, h / 2))
+        v, u = p.linear_flow(*p.cubic_flow(v, u, h / 2), h)
+        return pack(y, *p.cubic_flow(v, u, h / 2))
 
-    def _cubic(self, v: Array, u: Array, h: Array) -> tuple[Array, Array]:
+    def cubic_flow(self, v: Array, u: Array, h: Array) -> tuple[Array, Array]:
         """The flow of dv = (v - v³) / ε dt and du = β dt."""
         z = -2 * h / self.epsilon
         # If e^z underflows, v = 0 would give 0 / 0.
         decay = jnp.maximum(jnp.exp(z), jnp.finfo(v.dtype).tiny ** 0.5)
         return v / jnp.sqrt(decay - v**2 * jnp.expm1(z)), u + self.beta * h
 
-    def _linear(self, v: Array, u: Array, h: Array) -> tuple[Array, Array]:
+    def linear_flow(self, v: Array, u: Array, h: Array) -> tuple[Array, Array]:
         """The flow of dv = -u / ε dt and du = (γ v - u) dt."""
         square = (1 / 4 - self.gamma / self.epsilon) * h**2
         cosh, sinch = _damped_cosh_and_sinch(square, h / 2)
@@ -120,7 +122,7 @@ class FitzHughNagumo(AbstractModel):
         self.sigma1 = scalar_parameter(checks.non_negative, "sigma1", sigma1)
         self.sigma2 = scalar_parameter(checks.non_negative, "sigma2", sigma2)
 
-    def _noise_shape(self, t: Scalar, y: Tree, args: Args) -> tuple[int, ...]:
+    def noise_shape_at(self, t: Scalar, y: Tree, args: Args) -> tuple[int, ...]:
         return (2,)
 
     def terms(self, bm: dfx.AbstractBrownianPath) -> dfx.MultiTerm:

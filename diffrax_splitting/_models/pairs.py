@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array
 
-from .. import _checks as checks
-from .._types import Tree
+from .._util import checks
+from .._util.types import Tree
 
 
 def unpack(y: Tree, names: str) -> tuple[Array, Array]:

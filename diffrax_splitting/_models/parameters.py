@@ -1,5 +1,6 @@
 """The checks of a model's parameters."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .. import _checks as checks
-from .._types import Scalar, Tree
+from .._util import checks
+from .._util.types import Scalar, Tree
 from .term_structure import Parameter, derived
 
 # What a user may give: a value, or a function of time.
@@ -19,10 +20,17 @@ Given = ArrayLike | Callable[[Scalar], ArrayLike]
 
 def parameter(check: Callable[[str, Any], Any], name: str, value: ArrayLike) -> Array:
     """A checked parameter as a float array, which Equinox will differentiate."""
-    array = jnp.asarray(check(name, value))
-    if jnp.issubdtype(array.dtype, jnp.floating):
-        return array
-    return array * 1.0 if array.weak_type else array.astype(float)
+    value = check(name, value)
+    # A plain number stays known under `jit`, so that it needs no check at run time.
+    with (
+        contextlib.nullcontext()
+        if checks.is_traced(value)
+        else jax.ensure_compile_time_eval()
+    ):
+        array = jnp.asarray(value)
+        if jnp.issubdtype(array.dtype, jnp.floating):
+            return array
+        return array * 1.0 if array.weak_type else array.astype(float)
 
 
 def scalar_parameter(

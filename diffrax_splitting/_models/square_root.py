@@ -9,9 +9,9 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike
 
-from .._special import phi, root
-from .._stepping.ode import where
-from .._types import Tree
+from .._util.special import phi, root
+from .._util.trees import where
+from .._util.types import Tree
 
 
 class Walk(NamedTuple):
@@ -49,7 +49,9 @@ class SquareRoot(NamedTuple):
         self, shares: Sequence[float], noises: Sequence[Array], y: Array, h: Array
     ) -> Walk:
         """Follows the exact flows along a path on which drift and noise take turns."""
-        inflow, integral, kicks = self.stratonovich_inflow(), 0 * y, 0 * y
+        inflow = self.stratonovich_inflow()
+        integral = 0 * y
+        kicks = 0 * y
         for share, noise in zip(shares, noises, strict=True):
             if share:
                 integral += area(y, self.a, inflow, share * h)
@@ -114,7 +116,8 @@ class MatchedLaw(NamedTuple):
     def of_step(
         cls, process: SquareRoot, y: Array, h: Array, used: Array
     ) -> "MatchedLaw":
-        mean, variance = process.mean(y, h), process.variance(y, h)
+        mean = process.mean(y, h)
+        variance = process.variance(y, h)
         # Harmless values stand in wherever a formula is unused, for finite gradients.
         alive = used & (mean > jnp.finfo(mean.dtype).tiny ** 0.25)
         safe_mean = jnp.where(alive, mean, 1)

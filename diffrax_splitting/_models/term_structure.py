@@ -16,14 +16,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._jaxprs import decisions
-from .._special import root
-from .._types import Scalar
+from .._tracing.decisions import decisions
+from .._util.special import root
+from .._util.types import Scalar
 
 Parameter = Array | Callable[[Scalar], Any]
 
 # So many jumps are found in each panel of a step, to this share of the step.
-_PANELS, _JUMPS, _RESOLUTION = 16, 4, 2.0**-36
+_PANELS = 16
+_JUMPS = 4
+_RESOLUTION = 2.0**-36
 _GAUSS = np.array([0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12)])
 
 
@@ -60,7 +62,8 @@ class Profile(NamedTuple):
 
 def _cuts(decided: Callable[[Array], Array], edges: Array) -> Array:
     """Each panel's ends on a first axis, with its first few jumps between them."""
-    low, high = edges[:-1], edges[1:]
+    low = edges[:-1]
+    high = edges[1:]
     # A knot at the step's very end is no jump within it.
     inner = jnp.clip(edges, _RESOLUTION, 1 - _RESOLUTION)
     if not (at_edges := decided(inner)).size:
@@ -87,6 +90,10 @@ def _cuts(decided: Callable[[Array], Array], edges: Array) -> Array:
     return jnp.vstack([low, jumps, high])
 
 
+def _weighted(weights: Array, samples: Array) -> Array:
+    return jnp.tensordot(weights, samples, 1, precision="highest")
+
+
 @jax.numpy_dtype_promotion("standard")
 def profile(parameter: Parameter, start: Scalar, length: Scalar) -> Profile:
     """Over the times from `start` to `start + length`, which may run backwards."""
@@ -107,11 +114,13 @@ def profile(parameter: Parameter, start: Scalar, length: Scalar) -> Profile:
     cuts = lax.stop_gradient(
         _cuts(lambda x: lax.stop_gradient(jax.vmap(decided)(x)), edges)
     )
-    lows, highs = cuts[:-1].ravel(), cuts[1:].ravel()
+    lows = cuts[:-1].ravel()
+    highs = cuts[1:].ravel()
     shares = jnp.concatenate([lows + float(x) * (highs - lows) for x in _GAUSS])
-    weights, line = jnp.tile((highs - lows) / 2, 2), math.sqrt(12) * (shares - 0.5)
+    weights = jnp.tile((highs - lows) / 2, 2)
+    line = math.sqrt(12) * (shares - 0.5)
 
     samples = values(shares)
-    mean, tilt = (jnp.tensordot(x, samples, 1) for x in (weights, weights * line))
-    left_over = samples - mean[None] - jnp.tensordot(line, tilt, 0)
-    return Profile(mean, tilt, root(jnp.tensordot(weights, left_over**2, 1)))
+    mean, tilt = (_weighted(x, samples) for x in (weights, weights * line))
+    left_over = samples - mean[None] - jnp.tensordot(line, tilt, 0, precision="highest")
+    return Profile(mean, tilt, root(_weighted(weights, left_over**2)))

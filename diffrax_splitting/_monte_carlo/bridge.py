@@ -23,7 +23,9 @@ class _Level(NamedTuple):
 def _split(first: int, second: int) -> np.ndarray:
     """The orthogonal map from a parent's scaled W, H and K and three normals to those of
     its two parts. The first normal alone decides how W is shared."""
-    p, q, scales = first / (first + second), second / (first + second), np.array(SCALES)
+    p = first / (first + second)
+    q = second / (first + second)
+    scales = np.array(SCALES)
 
     def joined(centre: float, share: float) -> np.ndarray:
         part = Span._make(np.diag(scales * share**0.5))
@@ -36,9 +38,11 @@ def _split(first: int, second: int) -> np.ndarray:
 
 @functools.cache
 def _levels(count: int) -> list[_Level]:
-    levels, lengths = [], [count]
+    levels = []
+    lengths = [count]
     while max(lengths) > 1:
-        nodes, split = [], 0
+        nodes = []
+        split = 0
         for parent, length in enumerate(lengths):
             if length == 1:
                 nodes.append((1, parent, 0, np.eye(3, 6)))
@@ -56,7 +60,8 @@ def _levels(count: int) -> list[_Level]:
 
 def cells(normals: Array, width: float) -> Span:
     """The spans of N cells, from 3N rows of normals in order of their importance."""
-    nodes, used = normals[:3, None], 3
+    nodes = normals[:3, None]
+    used = 3
     for parents, splits, weights in _levels(len(normals) // 3):
         count = splits.max() + 1
         fresh = normals[used : used + 3 * count].reshape(3, count, -1)

@@ -11,14 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from .. import _checks as checks
 from .._brownian.motion import LevyGrid
-from .._optional import import_optional
-from .._types import Args, Count, Scalar, Tree
+from .._util import checks
+from .._util.optional import import_optional
+from .._util.types import Args, Count, Scalar, Tree
 from .ensemble import monte_carlo
 
 # A Diffrax solver, or `scheme(bm, dt)`, which returns the final state.
-Scheme = dfx.AbstractSolver | Callable[[LevyGrid, Array], Tree]
+Candidate = dfx.AbstractSolver | Callable[[LevyGrid, Array], Tree]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +98,7 @@ def _squared_distance(name: str, y: Tree, reference: Tree) -> Array:
 
 def convergence_study(
     terms: Callable[[LevyGrid], dfx.AbstractTerm],
-    solvers: Mapping[str, Scheme],
+    solvers: Mapping[str, Candidate],
     t0: Scalar,
     t1: Scalar,
     y0: Tree,
@@ -108,7 +108,7 @@ def convergence_study(
     shape: Tree = (),
     steps: Sequence[Count] = (8, 16, 32, 64),
     num_paths: Count = 1000,
-    reference: Scheme | None = None,
+    reference: Candidate | None = None,
     refinement: Count = 16,
     batch_size: Count = 2048,
     progress: bool = False,
@@ -161,7 +161,7 @@ def convergence_study(
     span = float(t1) - float(t0)
     reference = next(iter(solvers.values())) if reference is None else reference
 
-    def solve(scheme: Scheme, bm: LevyGrid, dt: Array) -> Tree:
+    def solve(scheme: Candidate, bm: LevyGrid, dt: Array) -> Tree:
         if not isinstance(scheme, dfx.AbstractSolver):
             return scheme(bm, dt)
         solution = dfx.diffeqsolve(
@@ -186,7 +186,8 @@ def convergence_study(
     estimate = monte_carlo(
         squared_errors, key, num_paths, batch_size=batch_size, progress=progress
     )
-    errors, standard_errors = {}, {}
+    errors = {}
+    standard_errors = {}
     for name, mean, error in zip(
         solvers, estimate.mean, estimate.standard_error, strict=True
     ):

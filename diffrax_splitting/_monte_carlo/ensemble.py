@@ -5,8 +5,8 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from .. import _checks as checks
-from .._types import Count, Scalar, Tree
+from .._util import checks
+from .._util.types import Count, Scalar, Tree
 from .moments import ByKey, Moments, Plan
 from .running import LEAST_TO_STOP, Estimate, Summary, checked_paths, run
 
@@ -57,7 +57,8 @@ def monte_carlo(
         print(dsp.monte_carlo(lambda key: jr.normal(key) ** 2, key, 10_000))
         ```
     """
-    key, num_paths = checks.single_key(key), checked_paths(num_paths)
+    key = checks.single_key(key)
+    num_paths = checked_paths(num_paths)
     # Batches of equal size waste the least on the overhang of the last.
     num_batches = -(-num_paths // checks.count("batch_size", batch_size))
     plan = Plan.of(-(-num_paths // num_batches), devices, drop_nonfinite)

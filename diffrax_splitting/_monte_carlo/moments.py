@@ -12,8 +12,9 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from .._special import squared
-from .._types import Tree
+from .._tracing.compiler import checkpoint
+from .._util.special import squared
+from .._util.types import Tree
 
 # (key, number of a path) to that path's sample.
 Draw = Callable[[Array, Array], Tree]
@@ -110,24 +111,56 @@ def as_inexact(x: Any) -> Array:
     return x.astype(jnp.float32 if x.dtype.itemsize < 4 else x.dtype)
 
 
+class _OfLeaf(NamedTuple):
+    """The fields of `Moments` from `mean` on, for one array of a sample."""
+
+    mean: Array
+    lost: Array
+    squares: Array
+    low: Array
+    high: Array
+
+
+def _by_leaf(moments: Moments) -> list[_OfLeaf]:
+    fields = (jax.tree.leaves(getattr(moments, name)) for name in _OfLeaf._fields)
+    return list(map(_OfLeaf, *fields))
+
+
+def _by_field(leaves: Sequence[_OfLeaf], like: Tree) -> dict[str, Tree]:
+    structure = jax.tree.structure(like)
+    return {
+        name: structure.unflatten([getattr(leaf, name) for leaf in leaves])
+        for name in _OfLeaf._fields
+    }
+
+
 @jax.numpy_dtype_promotion("standard")
 def _merge(old: Moments, new: Moments) -> Moments:
     """Chan, Golub and LeVeque's update, which never forms a raw sum of squares."""
-    count = old.kept + new.kept
+    kept = old.kept + new.kept
 
-    def merge(mean: Array, lost: Array, squares: Array, *others: Array) -> tuple:
-        low, high, other_mean, other_lost, other_squares, other_low, other_high = others
-        weight = new.kept.astype(squares.dtype) / jnp.maximum(count, 1)
-        gap = (other_mean - mean) + (other_lost - lost)
-        change = weight * gap + lost
-        moved = mean + change
-        between = old.kept.astype(squares.dtype) * weight * squared(gap)
-        ends = jnp.minimum(low, other_low), jnp.maximum(high, other_high)
-        return moved, change - (moved - mean), squares + other_squares + between, *ends
+    def merge(first: _OfLeaf, second: _OfLeaf) -> _OfLeaf:
+        dtype = first.squares.dtype
+        weight = new.kept.astype(dtype) / jnp.maximum(kept, 1)
+        gap = (second.mean - first.mean) + (second.lost - first.lost)
+        change = weight * gap + first.lost
+        mean = first.mean + change
+        between = old.kept.astype(dtype) * weight * squared(gap)
+        return _OfLeaf(
+            mean=mean,
+            lost=change - (mean - first.mean),
+            squares=first.squares + second.squares + between,
+            low=jnp.minimum(first.low, second.low),
+            high=jnp.maximum(first.high, second.high),
+        )
 
-    merged = jax.tree.map(merge, *old[3:], *new[3:])
-    parts = jax.tree.transpose(jax.tree.structure(old.mean), None, merged)
-    return Moments(old.seen + new.seen, old.nonfinite + new.nonfinite, count, *parts)
+    merged = list(map(merge, _by_leaf(old), _by_leaf(new)))
+    return Moments(
+        seen=old.seen + new.seen,
+        nonfinite=old.nonfinite + new.nonfinite,
+        kept=kept,
+        **_by_field(merged, old.mean),
+    )
 
 
 def _summarise(
@@ -147,7 +180,7 @@ def _summarise(
         jnp.sum(mask, dtype=jnp.uint32) for mask in (wanted, wanted & ~finite, kept)
     )
 
-    def summarise(x: Array) -> tuple[Array, ...]:
+    def summarise(x: Array) -> _OfLeaf:
         mask = kept.reshape((-1,) + (1,) * (x.ndim - 1))
         size = jnp.maximum(count, 1).astype(x.dtype)
         mean = jnp.where(mask, x, 0).sum(axis=0) / size
@@ -156,11 +189,12 @@ def _summarise(
         squares = squared(jnp.where(mask, deviation - lost[None], 0)).sum(axis=0)
         level = lax.stop_gradient(x.real + x.imag)
         low = jnp.where(mask, level, jnp.inf).min(axis=0)
-        return mean, lost, squares, low, jnp.where(mask, level, -jnp.inf).max(axis=0)
+        high = jnp.where(mask, level, -jnp.inf).max(axis=0)
+        return _OfLeaf(mean=mean, lost=lost, squares=squares, low=low, high=high)
 
-    parts = jax.tree.map(summarise, values)
-    parts = jax.tree.transpose(jax.tree.structure(values), None, parts)
-    return Moments(seen, nonfinite, count, *parts)
+    return Moments(
+        seen, nonfinite, count, **_by_field(list(map(summarise, leaves)), values)
+    )
 
 
 def _batch(draw: Draw, key: Array, start: Array, stop: Array, plan: Plan) -> Moments:
@@ -222,7 +256,7 @@ def extend(
     """Adds up to `num_batches` more batches, stopping at path `stop` or when done."""
 
     # Reverse mode then stores the moments between batches, and no paths.
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @checkpoint
     def add_batch(moments: Moments) -> Moments:
         start = moments.seen.max()
 

@@ -1,129 +1,47 @@
 """Multilevel Monte Carlo, after Giles (Acta Numerica 24, 2015)."""
 
 import contextlib
-import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .. import _checks as checks
-from .._brownian.motion import LevyGrid
-from .._jaxprs import reads
-from .._types import Count, Scalar, Tree
-from .levels import (
-    BIAS_SHARE,
-    EXTREMES,
-    FIRST_LEVELS,
-    FineAndChange,
-    MultilevelEstimate,
-    Problem,
-    decay_rate,
-    drawn_to,
-    nonfinite_error,
-    remainders,
-    reported,
-)
-from .moments import MAX_PATHS, ByKey, Moments, Plan, no_moments
-from .multilevel_quasi import with_sobol_points
+from .._brownian import coordinates
+from .._brownian.increments import Sampled
+from .._brownian.motion import LevyGrid, with_cells
+from .._util import checks
+from .._util.display import shown
+from .._util.types import Count, Scalar, Tree
+from .ladder import FIRST_LEVELS, Ladder
+from .moments import MAX_PATHS
+from .multilevel_estimate import MultilevelEstimate, with_structure
+from .points import RandomPoints, SobolPoints, Task
 from .running import progress_bar
 
 
-class _Correction(eqx.Module):
-    """One sample of a level. `dt` is an array, so that all levels compile once."""
-
-    rows: FineAndChange
-    t0: Scalar
-    t1: Scalar
-    shape: Tree = eqx.field(static=True)
-    dt: Array
-
-    def __call__(self, key: Array) -> Array:
-        rows = self.rows(LevyGrid(self.t0, self.t1, self.dt, self.shape, key), self.dt)
-        if rows.shape[1] != 1:
-            raise ValueError(
-                f"`payoff` must return one number; got shape {rows.shape[1:]}. For "
-                "several, pass `quasi=True`."
-            )
-        return rows[1, 0]
+@eqx.filter_jit
+def _zeros_like_payoff(payoff: Callable, bm: LevyGrid) -> Tree:
+    like = jax.eval_shape(lambda dt: payoff(bm, dt), jnp.asarray(bm.dt))
+    if any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in jax.tree.leaves(like)):
+        raise TypeError("`payoff` must be real; got a complex one. Return its two parts.")
+    return jax.tree.map(lambda x: jnp.zeros(x.shape), like)
 
 
-def _least_counts(levels: Sequence[Moments], target_error: float) -> np.ndarray:
-    """The counts at which an event that a level has not yet seen cannot matter.
-
-    A payoff that jumps makes a level's samples nearly all zero, so that their variance
-    says nothing. The level before, and any later one, show how large a sample can be.
-    """
-    spreads = np.array([float(level.spread()) for level in levels])
-    sizes = [spreads[max(level - 1, 0) :].max() for level in range(len(levels))]
-    return np.ceil(EXTREMES * np.array(sizes) / target_error)
-
-
-def _estimate(
-    levels: Sequence[Moments], coarsest_steps: int, target_error: float
-) -> MultilevelEstimate:
-    means = np.array([float(level.mean) + float(level.lost) for level in levels])
-    variances = np.array([float(level.variance()) for level in levels])
-    paths = np.array([int(level.seen) for level in levels])
-    steps = coarsest_steps * 2 ** np.arange(len(levels))
-    costs = paths * (steps + np.append(0, steps[:-1]))
-    sizes, error = abs(means[1:]), math.sqrt(np.sum(variances / paths))
-    bias = float(remainders(sizes, decay_rate(sizes)).max())
-    is_sampled = bool(np.all(paths >= _least_counts(levels, target_error)))
-    converged = is_sampled and math.hypot(error, bias) <= target_error
-    return MultilevelEstimate(
-        float(means.sum()), error, bias, converged, steps, paths, means, variances, costs
-    )
-
-
-def _best_counts(estimate: MultilevelEstimate, target_error: float) -> np.ndarray:
-    """The counts that meet the variance target at the least cost."""
-    variances, costs = estimate.level_variances, estimate.level_costs / estimate.num_paths
-    budget = (1 - BIAS_SHARE) * target_error**2
-    return np.ceil(np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / budget)
-
-
-def _with_random_points(problem: Problem, target: float) -> MultilevelEstimate:
-    payoff, key, t0, t1, shape, coarsest_steps, max_levels, max_paths, *_ = problem
-    plan = Plan.of(problem.batch_size or 1024, problem.devices)
-
-    def sampler(level: int) -> ByKey:
-        dt = jnp.asarray((t1 - t0) / (coarsest_steps * 2**level))
-        rows = FineAndChange(payoff, jnp.asarray(level > 0))
-        return ByKey(_Correction(rows, t0, t1, shape, dt))
-
-    def fill(level: int, moments: Moments, wanted: float | int) -> Moments:
-        own = (sampler(level), jr.fold_in(key, level), max_paths, plan, problem.bar)
-        moments = drawn_to(int(wanted), moments, *own)
-        if moments.nonfinite > 0:
-            raise nonfinite_error(moments, level)
-        return moments
-
-    nothing = no_moments(sampler(0), key)
-    levels = [fill(level, nothing, 256) for level in range(FIRST_LEVELS)]
-
-    def is_blind() -> bool:
-        """Whether the payoff is random, and yet no two samples have differed."""
-        return not any(x.spread() > 0 for x in levels) and reads(sampler(0).sample, key)
-
-    search = min(max(EXTREMES / target, 2**20), max_paths)
-    while levels[0].seen < search and is_blind():
-        levels = [fill(i, x, 4 * int(x.seen)) for i, x in enumerate(levels)]
-    while True:
-        estimate = _estimate(levels, coarsest_steps, target)
-        wanted = np.maximum(_best_counts(estimate, target), _least_counts(levels, target))
-        wanted = np.minimum(wanted, max_paths)
-        if np.any(wanted > estimate.num_paths):
-            levels = [fill(i, levels[i], count) for i, count in enumerate(wanted)]
-        elif estimate.bias**2 > BIAS_SHARE * target**2 and len(levels) < max_levels:
-            levels.append(fill(len(levels), nothing, 256))
-        else:
-            return reported(estimate, target, is_blind())
+def _flat_target(target_error: Tree, like: Tree) -> np.ndarray:
+    try:
+        targets = jax.tree.leaves(jax.tree.broadcast(target_error, like))
+        pairs = zip(targets, jax.tree.leaves(like), strict=True)
+        return np.concatenate([np.broadcast_to(a, x.shape).ravel() for a, x in pairs])
+    except ValueError:
+        raise ValueError(
+            "`target_error` must be one number, or have one for each part of the payoff, "
+            f"of shape {checks.shapes(like)}; got {target_error!r}."
+        ) from None
 
 
 def multilevel_monte_carlo(
@@ -159,6 +77,8 @@ def multilevel_monte_carlo(
         t1: The end of the Brownian path.
         shape: The shape of the noise.
         coarsest_steps: The steps of the first level, at which the solver must be stable.
+            It is raised if halving these steps does not yet change the payoff, as when
+            every step ends at a fixing date anyway.
         max_levels: The most levels to use; 3 at least.
         max_paths: The most paths to draw on any one level.
         batch_size: About how many paths to run at once: 1024, or with `quasi` 2048.
@@ -178,15 +98,50 @@ def multilevel_monte_carlo(
     """
     key = checks.single_key(key)
     jax.tree.map(lambda x: checks.positive("target_error", x), target_error)
-    LevyGrid(t0, t1, abs(t1 - t0) or 1, shape, key)  # Checks these arguments.
-    limits = (
-        checks.count("coarsest_steps", coarsest_steps),
-        checks.count("max_levels", max_levels, FIRST_LEVELS),
-        min(checks.count("max_paths", max_paths, 2), MAX_PATHS),
-        None if batch_size is None else checks.count("batch_size", batch_size, 2),
-    )
+    coarsest_steps = checks.count("coarsest_steps", coarsest_steps)
+    bm = LevyGrid(t0, t1, (abs(t1 - t0) or 1) / coarsest_steps, shape, key)
+    if quasi:
+        cells = jnp.zeros(
+            (coarsest_steps, coordinates.count(bm.shape)), coordinates.dtype_of(bm.shape)
+        )
+        bm = with_cells(bm, Sampled(cells, cells, cells))
+    like = _zeros_like_payoff(payoff, bm)
+    target = _flat_target(target_error, like)
+    if not quasi:
+        if target.size != 1:
+            raise ValueError(
+                f"`payoff` must return one number; got shape {target.shape}. For "
+                "several, pass `quasi=True`."
+            )
+        like = jnp.zeros(())
+    points = SobolPoints() if quasi else RandomPoints()
     with progress_bar(None) if progress else contextlib.nullcontext() as bar:
-        problem = Problem(payoff, key, t0, t1, shape, *limits, devices, bar)
-        if quasi:
-            return with_sobol_points(problem, target_error)
-        return _with_random_points(problem, float(target_error))
+        task = Task(
+            payoff=payoff,
+            key=key,
+            t0=t0,
+            t1=t1,
+            shape=shape,
+            coarsest_steps=coarsest_steps,
+            max_levels=checks.count("max_levels", max_levels, FIRST_LEVELS),
+            max_paths=min(checks.count("max_paths", max_paths, 2), MAX_PATHS),
+            batch_size=None
+            if batch_size is None
+            else checks.count("batch_size", batch_size, 2),
+            devices=devices,
+            bar=bar,
+        )
+        ladder = Ladder(task, points, target)
+        if (steps := ladder.refining_steps()) > coarsest_steps:
+            ladder = Ladder(task._replace(coarsest_steps=steps), points, target)
+        flat, advice = ladder.climb()
+    estimate = with_structure(flat, like)
+    if not estimate.converged:
+        warnings.warn(
+            "Multilevel Monte Carlo did not converge to "
+            f"{shown(np.asarray(target.min()), 2)}. So far it has {estimate.headline()}. "
+            f"{advice}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return estimate

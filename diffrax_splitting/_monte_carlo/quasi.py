@@ -11,12 +11,12 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from .. import _checks as checks
 from .._brownian import coordinates
 from .._brownian.increments import Sampled
 from .._brownian.motion import LevyGrid, with_cells
 from .._brownian.normals import normal, seed_from_key
-from .._types import Count, Scalar, Tree
+from .._util import checks
+from .._util.types import Count, Scalar, Tree
 from . import bridge, sobol
 from .moments import Moments, Plan
 from .running import LEAST_TO_STOP, Estimate, Summary, checked_paths, run
@@ -37,7 +37,8 @@ class SobolPath(eqx.Module):
         dt = (self.t1 - self.t0) / self.steps
         bm = LevyGrid(self.t0, self.t1, dt, self.shape, jr.fold_in(of_path, index))
         total = 3 * self.steps * coordinates.count(bm.shape)
-        count, dtype = min(total, sobol.MAX_DIMENSIONS), coordinates.dtype_of(bm.shape)
+        count = min(total, sobol.MAX_DIMENSIONS)
+        dtype = coordinates.dtype_of(bm.shape)
 
         seeds = jr.bits(of_scramble, (3, count), jnp.uint32)
         point = sobol.scramble(sobol.point(index, count, self.num_bits), seeds)
@@ -53,7 +54,8 @@ class SobolPath(eqx.Module):
 @jax.numpy_dtype_promotion("standard")
 def _summary(moments: Moments) -> Summary:
     """From the moments of each scramble, on a first axis."""
-    count, each = len(moments.seen), moments.seen[0]
+    count = len(moments.seen)
+    each = moments.seen[0]
     means = moments._replace(kept=moments.kept.min()).average()
 
     spread = jax.tree.map(
@@ -149,10 +151,8 @@ def quasi_monte_carlo(
     """
     if not checks.takes_arguments(payoff, 2):
         raise TypeError(f"`payoff` must be a function `payoff(bm, dt)`; got {payoff!r}.")
-    key, scrambles = (
-        checks.single_key(key),
-        checks.count("num_scrambles", num_scrambles, 2),
-    )
+    key = checks.single_key(key)
+    scrambles = checks.count("num_scrambles", num_scrambles, 2)
     steps = _steps(t0, t1, dt, shape, key)
     num_bits = (-(-checked_paths(num_paths) // scrambles) - 1).bit_length()
     checked_paths(scrambles << num_bits)

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import _checks as checks
-from .._display import as_call, shown
-from .._optional import import_optional
-from .._types import Flag, Scalar, Tree
+from .._util import checks
+from .._util.display import as_call, shown
+from .._util.optional import import_optional
+from .._util.types import Flag, Scalar, Tree
 from .moments import MAX_PATHS, Draw, Moments, Plan, extend, no_moments
 
 # The variance of fewer samples is too uncertain to stop on.
@@ -48,7 +48,8 @@ class Estimate(eqx.Module):
         title = f"Estimate from {shown(self.num_paths)} paths"
         if np.any(self.num_nonfinite):
             title += f", {shown(self.num_nonfinite)} of them not finite"
-        means, errors = jax.tree.leaves_with_path(self.mean), self.standard_error
+        means = jax.tree.leaves_with_path(self.mean)
+        errors = self.standard_error
         rows = [
             f"{jax.tree_util.keystr(place)} {shown(mean)} ± {shown(error, 2)}".strip()
             for (place, mean), error in zip(means, jax.tree.leaves(errors), strict=True)
@@ -108,7 +109,8 @@ def _is_done(summarise: Summarise, target_error: Array, moments: Moments) -> Arr
 
 
 def _report(summary: Summary, dropped: bool, target_error: Scalar | None) -> None:
-    paths, nonfinite = summary.estimate.num_paths, summary.estimate.num_nonfinite
+    paths = summary.estimate.num_paths
+    nonfinite = summary.estimate.num_nonfinite
     if nonfinite > 0:
         effect = (
             "They were dropped, which may bias the mean."
@@ -149,15 +151,18 @@ def run(
     if target_error is not None:
         target = jnp.asarray(checks.positive("target_error", target_error), float)
         is_done = eqx.Partial(_is_done, summarise, target)
-    stop, num_batches = np.asarray(count, np.uint32), -(-count // plan.batch_size)
+    stop = np.asarray(count, np.uint32)
+    num_batches = -(-count // plan.batch_size)
 
     moments = no_moments(draw, key)
     if not progress:
         moments = extend(moments, draw, key, stop, plan, num_batches, is_done)
     else:
-        chunk, total = -(-num_batches // _PROGRESS_UPDATES), count * key.size
+        chunk = -(-num_batches // _PROGRESS_UPDATES)
+        total = count * key.size
         with progress_bar(total) as bar:
-            drawn, before = 0, -1
+            drawn = 0
+            before = -1
             while before < drawn < total:
                 moments = extend(moments, draw, key, stop, plan, chunk, is_done)
                 if checks.is_traced(moments):

@@ -12,7 +12,8 @@ from .._brownian.normals import quantile
 
 # The polynomials of this many dimensions have degree 12 at most.
 MAX_DIMENSIONS = 480
-_BITS, _READ = 32, 18
+_BITS = 32
+_READ = 18
 # Vegdahl's constants for Laine and Karras's hash, in which a bit sees only lower ones.
 _HASH = np.array([0x3D20ADEA, 0x05526C56, 0x53A22864], np.uint32)
 
@@ -45,7 +46,8 @@ def directions(dimensions: int) -> np.ndarray:
     from scipy.stats import qmc  # Slow to import.
 
     # SciPy shows them only as points 2**k - 1, and must count its way there.
-    engine, rows = qmc.Sobol(dimensions, scramble=False, bits=_BITS), []
+    engine = qmc.Sobol(dimensions, scramble=False, bits=_BITS)
+    rows = []
     engine.random(1)
     for k in range(_READ):
         if k:
@@ -57,7 +59,8 @@ def directions(dimensions: int) -> np.ndarray:
 
 def point(index: Array, dimensions: int, num_bits: int) -> Array:
     """Point `index < 2**num_bits`, in SciPy's order, as 32-bit fractions."""
-    gray, total = index ^ index >> 1, jnp.zeros(dimensions, jnp.uint32)
+    gray = index ^ index >> 1
+    total = jnp.zeros(dimensions, jnp.uint32)
     for bit, row in enumerate(directions(dimensions)[:num_bits]):
         total ^= (gray >> bit & 1) * row
     return total

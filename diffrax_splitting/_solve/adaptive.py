@@ -1,183 +1,284 @@
-"""Adaptive steps as a plain loop over a solver's step and a controller's verdict.
+"""Adaptive steps: a loop whose every turn attempts one block of `Substeps`.
 
-A derivative holds the steps fixed. So it records them, and takes the accepted ones again.
+A path's position is counted in cells, of which each gap has one. A block is a node of its
+cell's tree: its size is a power of two, and it starts on a multiple of that. So positions
+are exact, and a block finds its noise by its address.
+
+A derivative holds the steps fixed. So it records the sizes of the accepted blocks, and
+takes them again.
 """
 
-import math
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax as dfx
-import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._brownian.positions import count_up_to
-from .._brownian.times import Steps
-from .._controllers.dyadic import DyadicController
-from .._solvers.base import AbstractSplitting
-from .._stepping.engine import first_failure
-from .._stepping.loops import bounded_loop, with_derivative_of
-from .._stepping.ode import where
-from .._stepping.queue import plain_loop, queued_loop
-from .._terms.seam import Directed
-from .._types import Args, Scalar, Tree
-from .lean import Loop, unreached
+from .._brownian.positions import power_of_two_below
+from .._controllers.base import edges_of
+from .._controllers.lattice import lowest_bit, size_up_to
+from .._controllers.whole_solve import History, judge, scaled_error
+from .._engine.step import Step
+from .._sde.interval import Address
+from .._sde.structure import is_scheduled
+from .._tracing.compiler import on_every_device
+from .._tracing.loops import (
+    bounded_loop,
+    nested_lengths,
+    recorded_loop,
+    with_derivative_of,
+)
+from .._util.trees import as_arrays, rms_norm, where
+from .._util.types import Tree
+from .output import Saved
+from .run import Outcome, Run
+from .schedule import ListedStep, Tolerance
+
+# The first block is at most this share of the span. A longer one could pass by luck.
+_FIRST_SHARE = 1 / 4
+# A batch runs as a queue of so many paths at least.
+_LANES = 256
+# No step is shorter than this many roundings of its position, or of a time that is
+# queried.
+_LEAST_ROUNDINGS = 4
+_LEAST_ROUNDINGS_OF_TIME = 32
 
 
 class _Progress(NamedTuple):
-    t: Array
+    position: Array
     y: Tree
-    state: Any  # the solver's
-    ys: Tree  # at the last of each run of equal times
-    accepted: Array
-
-
-class _Plan(NamedTuple):
-    end: Scalar  # of the next attempt
-    control: Any  # the controller's state
-    attempts: Array
-    result: dfx.RESULTS
-    left: Array  # the share of the span that is still to go; 0 once the solve has ended
+    solver_state: Any
+    saved: Saved
+    accepted: Array  # blocks
 
 
 class _Search(NamedTuple):
-    done: _Progress
-    plan: _Plan
-    record: Any = None  # the end of each accepted step, if a derivative needs it
-    shown: Any = None  # the progress meter's state
+    progress: _Progress
+    wanted: Array  # the length of the next block
+    history: History
+    attempts: Array
+    result: dfx.RESULTS
+    is_running: Array
+    meter_state: Any
 
 
-class _Task(NamedTuple):
-    """Times increase, so they are negated if the solve runs backwards."""
-
-    advance: Callable  # (t0, t1, y, state) to a step
-    controller: DyadicController
-    order: Scalar | None
-    ts: Array
-    first: _Search
-    loop: Loop
+def block_length(num_times: int) -> int:
+    """The steps in a block. Each gap takes a block at least, so many gaps need short
+    ones."""
+    return 16 if num_times < 12 else 8 if num_times < 24 else 4 if num_times < 100 else 2
 
 
-def _left(ts: Array, t: Array) -> Array:
-    """In float32, which XLA ranks several times faster."""
-    return jnp.where(t < ts[-1], (ts[-1] - t) / (ts[-1] - ts[0]), 0).astype(jnp.float32)
+class _Blocks:
+    """The blocks of one path. `longest_step(elapsed)` caps their steps."""
 
+    def __init__(self, run: Run, count: int, longest_step: Callable[[Array], Array]):
+        self.run = run
+        self.count = count
+        self.longest_step = longest_step
+        self.total = jnp.asarray(run.schedule.total, run.schedule.times.ts.dtype)
 
-def _moved(done: _Progress, ts: Array, keep: Any, end: Scalar, step: Any) -> _Progress:
-    last = count_up_to(ts, end) - 1
-    slot = jnp.where(keep & (ts[last] == end), last, len(ts))
-    ys = jax.tree.map(lambda x, y: x.at[slot].set(y, mode="drop"), done.ys, step.y)
-    t, y, state = where(keep, (end, step.y, step.state), done[:3])
-    return _Progress(t, y, state, ys, done.accepted + keep.astype(done.accepted.dtype))
+    def cell(self, position: Array) -> ListedStep:
+        return self.run.schedule.steps(jnp.floor(position).astype(jnp.int32))
 
+    def least_size(self, cell: ListedStep, t: Array) -> Array:
+        eps = float(jnp.finfo(t.dtype).eps) * self.run.solver.num_parts
+        least = _LEAST_ROUNDINGS * eps * self.total
+        if not is_scheduled(self.run.equation) or not self.run.solver.noise_fields(
+            set("WHK")
+        ):
+            of_time = _LEAST_ROUNDINGS_OF_TIME * eps * abs(t) / cell.length
+            least = jnp.fmax(least, of_time)
+        return size_up_to(2 * least)
 
-@jax.numpy_dtype_promotion("standard")
-def _search(task: _Task, with_record: bool) -> _Search:
-    advance, controller, order, ts, first, loop = task
+    def sizes(self, position: Array, wanted: Array) -> tuple[Array, Array]:
+        """The size of the next block, and the least that is possible there."""
+        cell = self.cell(position)
+        within = position - jnp.floor(position)
+        t = cell.t0 + within * cell.length
+        elapsed = t - self.run.schedule.solver_times[0]
+        length = jnp.minimum(wanted, self.count * self.longest_step(elapsed))
+        least = self.least_size(cell, t)
+        size = jnp.maximum(size_up_to(length / cell.length), least)
+        return lax.stop_gradient((jnp.minimum(size, lowest_bit(within)), least))
 
-    def attempt(now: _Search) -> _Search:
-        (t, y, state, _, accepted), plan, record, shown = now
-        step, is_running = advance(t, plan.end, y, state), plan.left > 0
-        error = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), jnp.inf, x), step.error)
-        keep, _, end, _, control, verdict = controller.adapt_step_size(
-            t, plan.end, y, step.y, None, error, order, plan.control
+    def attempt(
+        self, start: _Progress, size: Array, *, needs_error: bool
+    ) -> tuple[ListedStep, Step]:
+        run = self.run
+        cell = self.cell(start.position)
+        within = start.position - jnp.floor(start.position)
+        ends_gap = within + size >= 1
+        block = cell._replace(
+            t0=cell.t0 + within * cell.length,
+            t1=jnp.where(ends_gap, cell.t1, cell.t0 + (within + size) * cell.length),
+            length=size * cell.length,
+            ends_gap=ends_gap,
         )
-        keep &= is_running
-        done, attempts = _moved(now.done, ts, keep, plan.end, step), plan.attempts + 1
-        left = _left(ts, done.t)
-        is_cut = (attempts >= loop.bound) & (left > 0)
-        kept = None if step.result is None else where(keep, step.result, plan.result)
-        cut = dfx.RESULTS.where(is_cut, dfx.RESULTS.max_steps_reached, plan.result)
-        result: Any = first_failure([verdict, kept, cut])
-        new = _Plan(end, control, attempts, result, left * dfx.is_successful(result))
-        if record is not None:
-            slot = jnp.where(keep, accepted, len(record))
-            record = record.at[slot].set(plan.end, mode="drop")
-        if loop.meter is not None:
-            shown = loop.meter.step(shown, 1 - left)
-        return _Search(done, where(is_running, new, plan), record, shown)
+        interval = dataclasses.replace(
+            run.interval(block),
+            address=Address(start.position / size, size),
+            needs_error=needs_error,
+        )
+        step = run.advance(
+            interval,
+            run.solver.draw(run.equation, interval),
+            start.y,
+            start.solver_state,
+            inputs=run.output.arguments.rows(cell.gap),
+            starts_gap=within == 0,
+        )
+        return block, step
 
-    if with_record:
-        first = first._replace(record=jnp.full(loop.bound, ts[-1]))
-    if loop.meter is None:
-        return queued_loop(lambda x: x.plan.left, attempt, first)
-    # A queue would show each few paths' progress as that of all.
-    first = first._replace(shown=loop.meter.init())
-    last = plain_loop(lambda x: x.plan.left > 0, attempt, first)
-    loop.meter.close(last.shown)
-    return last
+    def moved(
+        self,
+        progress: _Progress,
+        keeps: Array,
+        size: Array,
+        block: ListedStep,
+        step: Step,
+    ) -> _Progress:
+        as_row = jax.tree.map(
+            lambda x: x[None], (block._replace(is_spare=~keeps), step.y)
+        )
+        return _Progress(
+            position=jnp.where(keeps, progress.position + size, progress.position),
+            y=where(keeps, step.y, progress.y),
+            solver_state=where(keeps, step.state, progress.solver_state),
+            saved=self.run.output.written(progress.saved, *as_row),
+            accepted=progress.accepted + keeps.astype(jnp.int32),
+        )
 
-
-def _replay(task: _Task, record: Array, count: Array) -> Tree:
-    def take(done: _Progress) -> _Progress:
-        keep = done.accepted < count
-        # A member that has finished takes the first step again, which is harmless.
-        start = where(keep, done[:3], task.first.done[:3])
-        end = record[jnp.where(keep, done.accepted, 0)]
-        return _moved(done, task.ts, keep, end, task.advance(start[0], end, *start[1:]))
-
-    inner = task.loop.checkpoint_every or math.isqrt(len(record))
-    lengths = -(-len(record) // inner), inner
-    return bounded_loop(lambda x: x.accepted < count, take, task.first.done, lengths).ys
-
-
-def _outcome(last: _Search) -> tuple[Tree, tuple]:
-    return last.done.ys, (last.plan.result, last.done.accepted, last.plan.attempts)
+    def has_ended(self, progress: _Progress) -> Array:
+        has_stopped = self.run.solver.has_stopped(progress.solver_state)
+        return (progress.position >= self.total) | has_stopped
 
 
-@eqx.filter_custom_jvp
-def _solved(task: _Task) -> tuple[Tree, tuple]:
-    return _outcome(_search(task, False))
+def _search(
+    blocks: _Blocks, start: _Progress, tolerance: Tolerance
+) -> tuple[_Search, Array]:
+    """The end of the solve, and the level of each accepted block: -log₂ of its size."""
+    run = blocks.run
+    schedule = run.schedule
+    meter = run.options.progress_meter
+    order = run.solver.error_order(run.equation.wrapped)
+    assert order is not None
+    ts = jnp.asarray(schedule.times.ts)
+    edges = edges_of(run.equation.wrapped, ts[0], ts[-1])
 
+    def turn(search: _Search) -> tuple[_Search, Array, Array]:
+        before = search.progress
+        size, least = blocks.sizes(before.position, search.wanted)
+        block, step = blocks.attempt(before, size, needs_error=True)
+        error = scaled_error(
+            tolerance.rtol,
+            tolerance.atol,
+            rms_norm,
+            y0=before.y,
+            y1=step.y,
+            error=step.error,
+        )
+        judgement = judge(search.history, block.length, error, order)
 
-@_solved.def_jvp
-def _(primals: tuple[_Task], tangents: tuple[_Task]) -> tuple:
-    arrays, static = eqx.partition(primals[0], eqx.is_array)
-    last = _search(eqx.combine(lax.stop_gradient(arrays), static), True)
-    twin, change = eqx.filter_jvp(
-        lambda task: _replay(task, last.record, last.done.accepted), primals, tangents
-    )
-    ys, counts = _outcome(last)
-    return (with_derivative_of(ys, twin), counts), (
-        change,
-        jax.tree.map(lambda _: None, counts),
-    )
+        # The shortest block is kept. That is a failure, except at the edge of the domain.
+        is_forced = (size <= least) & ~judgement.passes
+        is_harmless = jnp.zeros((), bool)
+        for is_at_edge in edges:
+            is_harmless |= is_at_edge(before.y, block.length) & jnp.isfinite(error)
+        keeps = (judgement.passes | is_forced) & search.is_running
+        progress = blocks.moved(before, keeps, size, block, step)
 
+        attempts = search.attempts + search.is_running.astype(jnp.int32)
+        goes_on = search.is_running & ~blocks.has_ended(progress)
+        result = search.result
+        is_cut = goes_on & (attempts >= schedule.bound)
+        result = dfx.RESULTS.where(is_cut, dfx.RESULTS.max_steps_reached, result)
+        is_stuck = keeps & is_forced & ~is_harmless
+        result = dfx.RESULTS.where(is_stuck, dfx.RESULTS.dt_min_reached, result)
+        meter_state = None
+        if meter is not None:
+            share = jnp.minimum(judgement.history.covered / judgement.history.span, 1)
+            meter_state = meter.step(search.meter_state, jnp.where(goes_on, share, 1))
+        following = _Search(
+            progress=progress,
+            wanted=block.length * judgement.growth,
+            history=judgement.history,
+            attempts=attempts,
+            result=result,
+            is_running=goes_on & ~is_cut & ~is_stuck,
+            meter_state=meter_state,
+        )
+        place = jnp.where(keeps, before.accepted, schedule.bound)
+        return following, place, jnp.round(-jnp.log2(size))
 
-def run(
-    solver: AbstractSplitting,
-    terms: dfx.AbstractTerm,
-    y0: Tree,
-    args: Args,
-    steps: Steps,
-    dt0: Array,
-    controller: DyadicController,
-    loop: Loop,
-) -> tuple[Tree, dfx.RESULTS, Array, Array]:
-    """The state at each time, the result, and the attempts accepted and rejected."""
-    ts = eqxi.nondifferentiable(
-        steps.direction * jnp.asarray(steps.times.ts), name="The times of adaptive steps"
-    )
-    terms, (t0, t1) = Directed(terms, steps.direction), (ts[0], ts[-1])
-    order, state = solver.error_order(terms), solver.init(terms, t0, t1, y0, args)
-    end, control = controller.init(terms, t0, t1, y0, abs(dt0), args, solver.func, order)
-    zero = jnp.zeros((), jnp.int32)
-    done = _Progress(t0, y0, state, unreached(y0, ts == t0), zero)
+    span = jnp.asarray(schedule.times.elapsed[-1])
     first = _Search(
-        done, _Plan(end, control, zero, dfx.RESULTS.successful, _left(ts, t0))
+        progress=start,
+        wanted=_FIRST_SHARE * span,
+        history=History.over(span),
+        attempts=jnp.zeros((), jnp.int32),
+        result=as_arrays(dfx.RESULTS.successful),
+        is_running=~blocks.has_ended(start),
+        meter_state=None if meter is None else meter.init(),
     )
-    first = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), first)
-
-    def advance(t0: Array, t1: Array, y: Tree, state: Any) -> Any:
-        return solver._advance(terms, t0, t1, y, args, state, False)
-
-    closed = eqx.filter_closure_convert(advance, t0, first.plan.end, *first.done[1:3])
-    ys, (result, accepted, attempts) = _solved(
-        _Task(closed, controller, order, ts, first, loop)
+    # A queue would show the progress of a few paths as that of all.
+    last, levels = recorded_loop(
+        lambda search: search.is_running,
+        turn,
+        first,
+        schedule.bound,
+        lanes=_LANES if meter is None else None,
     )
-    last = jax.vmap(count_up_to, (None, 0))(ts, ts) - 1
-    return jax.tree.map(lambda x: x[last], ys), result, accepted, attempts - accepted
+    if meter is not None:
+        meter.close(last.meter_state)
+    return last, levels
+
+
+def _replay(blocks: _Blocks, start: _Progress, levels: Array, count: Array) -> _Progress:
+    def is_running(progress: _Progress) -> Array:
+        return progress.accepted < count
+
+    def turn(progress: _Progress) -> _Progress:
+        keeps = is_running(progress)
+        # A member that has finished takes its first block again, which is harmless.
+        now = where(keeps, progress._replace(saved=None), start._replace(saved=None))
+        level = levels[now.accepted].astype(now.position.dtype)
+        size = power_of_two_below(1.5 * jnp.exp2(-level))
+        block, step = blocks.attempt(now, size, needs_error=False)
+        return blocks.moved(progress, keeps, size, block, step)
+
+    every = blocks.run.options.checkpoint_every
+    lengths = (
+        nested_lengths(len(levels))
+        if every is None
+        else (-(-len(levels) // every), every)
+    )
+    return bounded_loop(is_running, turn, on_every_device(start), lengths)
+
+
+def adaptive_steps(
+    run: Run, count: int, tolerance: Tolerance, longest_step: Callable[[Array], Array]
+) -> Outcome:
+    """The solver of `run` takes `count` steps in each block."""
+    blocks = _Blocks(run, count, longest_step)
+    start = _Progress(
+        position=jnp.zeros_like(blocks.total),
+        y=run.equation.y,
+        solver_state=run.initial_state(),
+        saved=run.output.start(run.equation.y),
+        accepted=jnp.zeros((), jnp.int32),
+    )
+    last, levels = _search(blocks, start, tolerance)
+    accepted = last.progress.accepted
+    end = with_derivative_of(last.progress, _replay(blocks, start, levels, accepted))
+    return Outcome(
+        saved=end.saved,
+        state=end.solver_state,
+        result=last.result,
+        accepted=count * accepted,
+        rejected=count * (last.attempts - accepted),
+        most=count * run.schedule.bound,
+    )

@@ -1,4 +1,12 @@
-"""What every solver here shares: Diffrax's interface, and the checks of its input."""
+"""The protocol of a step, which every solver and wrapper implements.
+
+`diffeqsolve` and the two loops of `solve` drive a solver through these methods alone:
+
+    equation = solver.prepare(equation)
+    state = solver.initial_state(equation, interval)
+    increments = solver.draw(equation, interval)
+    step = solver.advance(equation, interval, increments, y, state)
+"""
 
 import abc
 from collections.abc import Callable, Set
@@ -9,23 +17,27 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._between.inside import Start
-from .._between.interpolation import Revisit, interpolate
 from .._brownian.base import LevyArea
-from .._display import as_call
-from .._stepping.compiler import reproducibly, settled
-from .._stepping.engine import Clock, Step
-from .._stepping.signals import with_signals
-from .._terms import noise
-from .._terms.equation import Equation, Increments, Terms
-from .._terms.fields import StratonovichDiffusion
-from .._terms.ito import is_correction
-from .._types import Args, Flag, Scalar, Tree
+from .._engine.inside import Start
+from .._engine.interpolation import Revisit, interpolate
+from .._engine.signals import with_signals
+from .._engine.step import Step
+from .._sde.equation import Equation, Increments, Terms
+from .._sde.interval import Interval
+from .._tracing.compiler import computed_once, reproducibly
+from .._util.display import as_call
+from .._util.types import Args, Flag, Scalar, Tree
+from .refusals import refuse_ito, refuse_stratonovich
 
 if TYPE_CHECKING:  # Or pyright takes these for arguments of the constructor.
     from typing import ClassVar as AbstractVar
 else:
     from equinox import AbstractVar
+
+from .._sde import noise
+
+# What Diffrax asks of a step: the solution, its error, dense output, state and result.
+DiffraxStep = tuple[Tree, Tree, dict[str, Tree], Any, dfx.RESULTS]
 
 
 class Orders(NamedTuple):
@@ -37,55 +49,14 @@ class Orders(NamedTuple):
     ode_error: float | None = None
 
 
-def backsolve_error(solver: dfx.AbstractSolver) -> ValueError:
-    return ValueError(
-        f"`{type(solver).__name__}` cannot solve the adjoint equation of "
-        "`BacksolveAdjoint`, which lacks the structure that it relies on. Use "
-        "`adjoint=diffrax.RecursiveCheckpointAdjoint()`, the default."
-    )
-
-
-def wrong_terms_error(
-    solver: dfx.AbstractSolver, expected: str, equation: Equation
-) -> ValueError:
-    got = ", ".join(type(part.term).__name__ for part in equation.parts)
-    return ValueError(
-        f"`{type(solver).__name__}` takes {expected}; got other terms ({got}). For a "
-        "general SDE use `HighOrderStrang`."
-    )
-
-
-def require_additive(solver: dfx.AbstractSolver, equation: Equation) -> None:
-    if not equation.is_adjoint and not equation.is_additive:
-        raise ValueError(
-            f"`{type(solver).__name__}` needs additive noise, but the diffusion "
-            "depends on the state `y`. Use `HighOrderStrang`, or if the diffusion "
-            "is constant, compute it without the value of `y`."
-        )
-
-
-def _refuse_stratonovich(solver: dfx.AbstractSolver, equation: Equation) -> None:
-    marked = equation.marked(StratonovichDiffusion)
-    if (marked and marked - equation.additive) or any(
-        is_correction(part.term) for part in equation.parts
-    ):
-        raise ValueError(
-            f"`{type(solver).__name__}` solves Itô SDEs, but got Stratonovich terms, or "
-            "those of `to_stratonovich`. Pass the Itô terms themselves, or use "
-            "`HighOrderStrang`."
-        )
-
-
 class AbstractSplitting(dfx.AbstractSolver[Any]):
-    """Any solver of this package. It declares `orders`, `_reads` and `_step`."""
+    """Any solver or wrapper of this package."""
 
     # One term of any kind, because that is all that `BacksolveAdjoint` hands over.
     term_structure: ClassVar = dfx.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., Any]] = staticmethod(interpolate)
     orders: AbstractVar[Orders]
     interpolation: str = eqx.field(default="path", kw_only=True, static=True)
-    # Whether dense output may put tables of values in place of the terms.
-    _takes_tables: ClassVar[bool] = True
 
     def __repr__(self) -> str:
         return as_call(self)
@@ -97,47 +68,83 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
                 f"or 'linear', for straight lines; got {self.interpolation!r}."
             )
 
+    # The protocol.
+
     @abc.abstractmethod
-    def _reads(self, available: Set[str]) -> Set[str]:
+    def prepare(self, equation: Equation) -> Equation:
+        """The equation to step. It refuses terms that the solver would get wrong."""
+
+    @abc.abstractmethod
+    def noise_fields(self, available: Set[str]) -> Set[str]:
         """Which of W, H, K and n a step reads, if the noise offers `available`."""
 
     @abc.abstractmethod
-    def _step(
+    def advance(
         self,
         equation: Equation,
+        interval: Interval,
         increments: Increments,
-        clock: Clock,
         y0: Tree,
         state: Any,
-        made_jump: Flag,
     ) -> Step:
-        """One step of the drifts and noises. XLA drops an error estimate left unused."""
+        """One step, on the noise that `draw` gave."""
 
-    def _check(self, equation: Equation) -> None:
-        """Refuses terms that the solver would get wrong."""
+    def draw(self, equation: Equation, interval: Interval) -> Increments:
+        """The noise of a step. It is apart from `advance` so that a loop can draw
+        ahead."""
+        fields = self.noise_fields(equation.available)
+        if not fields:
+            return []
+        return equation.increments(interval, fields, self.num_parts)
 
-    def _init(self, equation: Equation) -> Any:
-        """The first solver state."""
+    def initial_state(self, equation: Equation, interval: Interval) -> Any:
+        """What the solver carries into the first step, which starts from `equation.y`."""
         return None
 
-    def _trusts_own_estimate(self, equation: Equation) -> bool:
+    def renewed_state(
+        self, equation: Equation, interval: Interval, y: Tree, state: Any, is_stale: Flag
+    ) -> Any:
+        """What it carries into a step from `y`, if `y` or the fields may have changed."""
+        return state
+
+    def has_stopped(self, state: Any) -> Flag:
+        """Whether the path has reached a boundary, so that no more steps are needed."""
+        return False
+
+    def value_inside(self, start: Start, interval: Interval, t: Scalar) -> Tree:
+        """The solution at a time inside a step."""
+        return step_from(start._replace(solver=self), Interval(interval.t0, t)).y
+
+    def trusts_own_estimate(self, equation: Equation) -> bool:
         """Whether to choose steps by the estimate, where halving them would mislead."""
         return False
 
-    def _kept(self, equation: Equation, duration: Scalar) -> Tree:
+    def error_kept(self, equation: Equation, duration: Scalar) -> Tree:
         """The share of an error that each mode keeps after a time, if the solver may
         leave such modes unresolved."""
         return None
 
-    def _within(self, start: Start, clock: Clock, t: Scalar) -> Tree:
-        """The solution at a time inside a step."""
-        _, terms, y, args, state, made_jump = start
-        return self._advance(terms, clock.t0, t, y, args, state, made_jump).y
+    @property
+    def num_parts(self) -> int:
+        """In how many equal parts of a step the solver takes its noise."""
+        return 1
+
+    @property
+    def has_hooks(self) -> bool:
+        """Whether a step does more than solve the SDE."""
+        return False
+
+    @property
+    def takes_tables(self) -> bool:
+        """Whether dense output may put tables of values in place of the terms."""
+        return True
+
+    # Diffrax's interface, which is the protocol's driver for `diffeqsolve`.
 
     @property
     def minimal_levy_area(self) -> LevyArea:
         """The least that the Brownian path must offer, as for Diffrax's solvers."""
-        return noise.least_levy_area(self._reads({"W"}))
+        return noise.least_levy_area(self.noise_fields({"W"}))
 
     def order(self, terms: dfx.AbstractTerm) -> int:
         return self.orders.ode
@@ -160,7 +167,8 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
     def init(
         self, terms: dfx.AbstractTerm, t0: Scalar, t1: Scalar, y0: Tree, args: Args
     ) -> Any:
-        return self._init(self._equation(terms, t0, y0, args))
+        equation = self.prepare(Equation(terms, t0, y0, args))
+        return self.initial_state(equation, Interval(t0, t1))
 
     def step(
         self,
@@ -171,81 +179,97 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
         args: Args,
         solver_state: Any,
         made_jump: Flag,
-    ) -> tuple[Tree, Tree, dict[str, Tree], Any, dfx.RESULTS]:
-        return self._diffrax_step(
-            reproducibly, terms, t0, t1, y0, args, solver_state, made_jump
-        )
+    ) -> DiffraxStep:
+        start = Start(self, terms, y0, args, solver_state, made_jump)
+        return diffrax_step(start, Interval(t0, t1), is_fenced=True)
 
-    def _diffrax_step(
-        self, call: Callable, terms: Any, t0: Scalar, t1: Scalar, y0: Tree, *rest: Any
-    ) -> tuple[Tree, Tree, dict[str, Tree], Any, dfx.RESULTS]:
-        t0, t1, y0 = jax.tree.map(jnp.asarray, (t0, t1, y0))
-        y1, error, state, result = call(self._advance, terms, t0, t1, y0, *rest)
-        dense_info = {"y0": y0, "y1": y1}
-        if self.interpolation == "path":
-            dense_info["revisit"] = Revisit(
-                Start(self, terms, y0, *rest), Clock(t0, t1), y1
-            )
-        result = dfx.RESULTS.successful if result is None else result
-        return y1, error, dense_info, state, result
 
-    def _equation(
-        self, terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args
-    ) -> Equation:
-        equation = Equation(terms, t, y, args)
-        equation.check_shapes()
-        takes_ito = isinstance(self, dfx.AbstractItoSolver)
-        if not takes_ito and equation.is_ito:
-            raise ValueError(
-                f"`{type(self).__name__}` solves Stratonovich SDEs, but got Itô terms. "
-                "Pass `to_stratonovich(terms)`, or use `ItoRungeKutta` or a model's own "
-                "solver."
-            )
-        self._check(equation)
-        if takes_ito:
-            _refuse_stratonovich(self, equation)
-        return equation
+class AbstractMethod(AbstractSplitting):
+    """A numerical method. It declares `orders`, `noise_fields` and `take_step`."""
 
-    @eqx.filter_jit  # Traced once, though `diffeqsolve` calls `step` several times.
-    @jax.numpy_dtype_promotion("standard")
-    def _advance(
-        self,
-        terms: dfx.AbstractTerm,
-        t0: Scalar,
-        t1: Scalar,
-        y0: Tree,
-        args: Args,
-        state: Any,
-        made_jump: Flag,
-    ) -> Step:
-        # Checked here too, since a resumed solve skips `init`.
-        equation = self._equation(terms, t0, y0, args)
-        increments = equation.increments(t0, t1, self._checked_reads(equation))
-        taken = self._take(equation, increments, Clock(t0, t1), y0, state, made_jump)
-        return taken._replace(error=settled(taken.error, t0))
-
-    def _checked_reads(self, equation: Equation) -> Set[str]:
-        reads = self._reads(equation.available)
-        equation.check_levy_area(reads, f"`{type(self).__name__}`")
-        return reads
-
-    def _take(
+    @abc.abstractmethod
+    def take_step(
         self,
         equation: Equation,
+        interval: Interval,
         increments: Increments,
-        clock: Clock,
         y0: Tree,
         state: Any,
-        made_jump: Flag,
     ) -> Step:
-        """One step of all the terms, on noise that is drawn already."""
+        """One step of the drifts and noises. XLA drops an error estimate left unused."""
 
+    def check(self, equation: Equation) -> None:
+        """Refuses terms that lack the structure which this method relies on."""
+
+    def prepare(self, equation: Equation) -> Equation:
+        equation.check_shapes()
+        takes_ito = isinstance(self, dfx.AbstractItoSolver)
+        if not takes_ito:
+            refuse_ito(self, equation)
+        self.check(equation)
+        if takes_ito:
+            refuse_stratonovich(self, equation)
+        fields = self.noise_fields(equation.available)
+        equation.check_levy_area(fields, f"`{type(self).__name__}`")
+        return equation
+
+    def advance(
+        self,
+        equation: Equation,
+        interval: Interval,
+        increments: Increments,
+        y0: Tree,
+        state: Any,
+    ) -> Step:
         def step(y: Tree) -> Step:
-            return self._step(equation, increments, clock, y, state, made_jump)
+            return self.take_step(equation, interval, increments, y, state)
 
-        return with_signals(equation, clock, step, y0) if equation.signals else step(y0)
+        return (
+            with_signals(equation, interval, step, y0) if equation.signals else step(y0)
+        )
+
+
+@eqx.filter_jit  # Traced once, though `diffeqsolve` calls `step` several times.
+@jax.numpy_dtype_promotion("standard")
+def step_from(start: Start, interval: Interval) -> Step:
+    """A whole step, from the terms as `diffeqsolve` hands them over."""
+    solver: AbstractSplitting = start.solver
+    # Prepared here too, since a resumed solve skips `init`.
+    equation = solver.prepare(Equation(start.terms, interval.t0, start.y, start.args))
+    state = solver.renewed_state(
+        equation, interval, start.y, start.state, start.made_jump
+    )
+    increments = solver.draw(equation, interval)
+    step = solver.advance(equation, interval, increments, start.y, state)
+    return step._replace(error=computed_once(step.error, interval.t0))
+
+
+def diffrax_step(start: Start, interval: Interval, *, is_fenced: bool) -> DiffraxStep:
+    """`is_fenced` is for an adjoint that must recompute the step bit for bit."""
+    interval = jax.tree.map(jnp.asarray, interval)
+    start = start._replace(y=jax.tree.map(jnp.asarray, start.y))
+    if is_fenced:
+        # The solver stays outside, since a barrier would hide its constants.
+        def fenced(rest: Start, interval: Interval) -> Step:
+            return step_from(rest._replace(solver=start.solver), interval)
+
+        step = reproducibly(fenced, start._replace(solver=None), interval)
+    else:
+        step = step_from(start, interval)
+    dense_info = {"y0": start.y, "y1": step.y}
+    if start.solver.interpolation == "path":
+        dense_info["revisit"] = Revisit(start, interval, step.y)
+    result = dfx.RESULTS.successful if step.result is None else step.result
+    return step.y, step.error, dense_info, step.state, result
 
 
 def is_ours(solver: Any) -> TypeGuard[AbstractSplitting]:
     """`isinstance` would see through a wrapper such as `HalfSolver`."""
     return issubclass(type(solver), AbstractSplitting)
+
+
+def solves_ito(solver: dfx.AbstractSolver) -> bool:
+    """`isinstance` sees through one wrapper only."""
+    if isinstance(solver, dfx.AbstractItoSolver):
+        return True
+    return isinstance(solver, dfx.AbstractWrappedSolver) and solves_ito(solver.solver)

@@ -6,12 +6,13 @@ import diffrax as dfx
 import jax
 import jax.numpy as jnp
 
-from .. import _checks as checks
 from .._brownian.motion import LevyGrid, LevyTree
-from .._display import as_call
-from .._terms.seam import key_of
-from .._types import Scalar
-from .wrappers import AbstractDelegate
+from .._diffrax.brownian import key_of
+from .._util import checks
+from .._util.display import as_call
+from .._util.types import Scalar
+from .delegates import AbstractDelegate
+from .refusals import check_is_solver
 
 
 def _is_diffraxs(x: Any) -> bool:
@@ -43,11 +44,7 @@ class OnLevyPath(AbstractDelegate):
     dt: Scalar | None = None
 
     def __check_init__(self) -> None:
-        if not isinstance(self.solver, dfx.AbstractSolver):
-            raise TypeError(
-                "`solver` must be a solver, such as `ShiftedRalston()`; got "
-                f"{self.solver!r}."
-            )
+        check_is_solver(self.solver)
         if self.dt is not None:
             checks.positive("dt", self.dt)
 
@@ -69,7 +66,9 @@ class OnLevyPath(AbstractDelegate):
                 "`OnLevyPath` needs the range of a `VirtualBrownianTree`; got an "
                 "`UnsafeBrownianPath`, which has none. Use a tree, or a `LevyGrid`."
             )
-        t0, t1, key = path.t0, path.t1, key_of(path)
+        t0 = path.t0
+        t1 = path.t1
+        key = key_of(path)
         if self.dt is None:
             return LevyTree(t0, t1, path.tol * (t1 - t0), path.shape, key)
         eps = jnp.finfo(jnp.result_type(t0, t1, self.dt, float)).eps

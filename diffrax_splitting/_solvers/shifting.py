@@ -7,16 +7,21 @@ from typing import ClassVar
 import diffrax as dfx
 import jax
 
-from .._pieces.outline import outline
-from .._stepping.engine import Clock, Methods, Step, outcome, switches, walk
-from .._stepping.ode import EULER, RK4, magnitude, subtract
-from .._terms.equation import Equation, Increments
-from .._types import Flag, SplittingPath, Tree
-from .base import AbstractSplitting, require_additive
+from .._engine.ode import EULER, RK4
+from .._engine.outline import outline
+from .._engine.step import Step
+from .._engine.sudden import sudden_changes
+from .._engine.walk import Methods, step_of, walk
+from .._sde.equation import Equation, Increments
+from .._sde.interval import Interval
+from .._util.trees import magnitude, subtract
+from .._util.types import SplittingPath, Tree
+from .base import AbstractMethod
+from .refusals import require_additive
 
 
 class AbstractAdditiveSplitting(
-    AbstractSplitting, dfx.AbstractStratonovichSolver, dfx.AbstractAdaptiveSolver
+    AbstractMethod, dfx.AbstractStratonovichSolver, dfx.AbstractAdaptiveSolver
 ):
     """A shift, one ODE step and another shift."""
 
@@ -25,36 +30,38 @@ class AbstractAdditiveSplitting(
     @abc.abstractmethod
     def _path(self, available: Set[str]) -> SplittingPath: ...
 
-    def _reads(self, available: Set[str]) -> Set[str]:
+    def noise_fields(self, available: Set[str]) -> Set[str]:
         return outline(self._path(available)).reads
 
-    def _check(self, equation: Equation) -> None:
+    def check(self, equation: Equation) -> None:
         require_additive(self, equation)
 
-    def _step(
+    def take_step(
         self,
         equation: Equation,
+        interval: Interval,
         increments: Increments,
-        clock: Clock,
         y0: Tree,
         state: None,
-        made_jump: Flag,
     ) -> Step:
         # The adjoint of a parameter of σ has noise that depends on the state. One stage
         # still makes a shift exact, but a piece with both needs more than two.
         methods = self.methods._replace(both=RK4) if equation.is_adjoint else self.methods
         path = self._path(equation.available)
         crossings = before, middle, end = walk(
-            equation, methods, path, increments, clock, y0
+            equation, methods, path, interval, increments, y0
         )
-        if not clock.needs_error:
-            return outcome(crossings, None)
-        error = middle.bend
+        if not interval.needs_error:
+            return step_of(crossings, None)
+        error = middle.curvature
         if error is None or methods.drift is EULER:
             # Half the gap between the step's drift and h times the drift at its end.
-            at_end = equation.slope(clock.t1, end.y, equation.drift_controls(clock.h))
+            at_end = equation.vf_prod(
+                interval.end, end.y, equation.drift_controls(interval.h)
+            )
             gap = subtract(at_end, subtract(middle.y, before.y))
             error = jax.tree.map(lambda x: x / 2, gap)
-        return outcome(
-            crossings, magnitude(error, *switches(equation, increments, clock, y0))
+        return step_of(
+            crossings,
+            magnitude(error, *sudden_changes(equation, interval, increments, y0)),
         )

@@ -1,173 +1,43 @@
 """Several steps for each decision of a controller."""
 
-from typing import Any, ClassVar
+import dataclasses
+from typing import Any, NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .. import _checks as checks
-from .._between.inside import Start
-from .._brownian import nodes
-from .._brownian.base import AbstractLevyPath
+from .._brownian.increments import joined
 from .._brownian.positions import count_up_to
 from .._brownian.times import Times
-from .._stepping.damping import lasting
-from .._stepping.engine import Clock, Step, first_failure
-from .._stepping.ode import subtract, where
-from .._terms.controls import direct_path
-from .._terms.equation import Equation, Part
-from .._terms.noise import increments_of_parts
-from .._types import Args, Count, Flag, Scalar, Tree
-from .base import AbstractSplitting, is_ours
-from .wrappers import AbstractInheriting
+from .._engine.damping import damped_error
+from .._engine.inside import Start
+from .._engine.step import Step, first_failure, infinite_if_failed
+from .._engine.sudden import hidden_jumps, hidden_switches
+from .._sde.equation import Equation, Increments
+from .._sde.interval import Interval
+from .._util import checks
+from .._util.trees import magnitude, root_sum_of_squares, rows, subtract, total, where
+from .._util.types import Count, Scalar, Tree
+from .base import AbstractSplitting, is_ours, step_from
+from .wrappers import AbstractWrapper
 
 
-def _norm(errors: Array) -> Array:
-    # Term by term, since XLA gives a reduction to a library that is slow on so few.
-    return jnp.sqrt(sum(abs(x) ** 2 for x in errors)).astype(errors.dtype)
+class _Carry(NamedTuple):
+    y: Tree
+    state: Any  # the solver's
 
 
-class AbstractSubsteps(
-    AbstractInheriting, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveSolver
-):
-    solver: AbstractSplitting
-    count: int = eqx.field(static=True)
-    ts: Array | None
-    _is_on_nodes: eqx.AbstractClassVar[bool]
-    _takes_tables: ClassVar[bool] = False  # One would be too coarse for so many steps.
-
-    def __init__(self, solver: Any, count: Count = 8, *, ts: Any = None):
-        if not is_ours(solver):
-            raise TypeError(
-                "`solver` must be one of this package's, such as `ShiftedODE()`; got "
-                f"{solver!r}. Wrap one of Diffrax's in `diffrax.HalfSolver`."
-            )
-        self.solver, self.interpolation = solver, solver.interpolation
-        self.count = checks.count("count", count, 2)
-        if self.count.bit_count() != 1:
-            raise ValueError(f"`count` must be a power of two, such as 8; got {count}.")
-        self.ts = None if ts is None else jnp.asarray(Times.of(ts).ts)
-
-    def error_order(self, terms: dfx.AbstractTerm) -> float:
-        return self.strong_order(terms) + 0.5
-
-    def _equation(
-        self, terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args
-    ) -> Equation:
-        return self.solver._equation(terms, t, y, args)
-
-    def _within(self, start: Start, clock: Clock, t: Scalar) -> Tree:
-        """The solver's own value, inside the one of its steps that holds `t`."""
-        numbers = jnp.arange(self.count, dtype=jnp.result_type(t))
-        last = numbers[jnp.sum(jax.vmap(clock.at)(numbers[1:] / self.count) < t)]
-
-        def ends(i: Array) -> tuple[Scalar, Scalar]:
-            return clock.at(i / self.count), clock.at((i + 1) / self.count)
-
-        def take(carry: tuple, i: Array) -> tuple[tuple, None]:
-            y, _, state, _ = self.solver._advance(
-                start.terms, *ends(i), carry[0], start.args, carry[1], start.made_jump
-            )
-            return where(i < last, (y, state), carry), None
-
-        y, state = lax.scan(take, (start.y, start.state), numbers[:-1])[0]
-        start = start._replace(solver=self.solver, y=y, state=state)
-        return self.solver._within(start, Clock(*ends(last)), t)
-
-    def _noise(
-        self, equation: Equation, part: Part, whole: Clock, counts: list[int], ends: list
-    ) -> Any:
-        """The increments of the step in each of `counts` parts, on a first axis."""
-        reads, path = self._checked_reads(equation), direct_path(part.term)
-        interval = equation.interval(whole.t0, whole.t1)
-
-        def by_queries() -> Any:
-            return jax.vmap(lambda s, t: equation.increment(part, s, t, reads))(*ends)
-
-        if not isinstance(path, AbstractLevyPath) or path.given is not None:
-            return by_queries()
-
-        def by_halving() -> Any:
-            node = nodes.between(path, *interval)
-            return increments_of_parts(path, node, counts, equation.direction, reads)
-
-        if self._is_on_nodes:
-            return by_halving()
-        is_node = eqxi.unvmap_all(nodes.is_node(path, *interval))
-        return lax.cond(is_node, by_halving, by_queries)
-
-    def _error(self, equation: Equation, whole: Clock, coarse: Tree, fine: Tree) -> Tree:
-        """From the states at the ends of the coarse steps. Their last difference alone
-        could be small by luck."""
-        gaps = subtract(fine, coarse)
-        error = jax.tree.map(lambda x: _norm(x) / (self.count + 2) ** 0.5, gaps)
-        if self.ts is None:
-            return error
-        ends = [jax.tree.map(lambda x: x[-1], y) for y in (fine, coarse)]
-        drift = equation.drift_controls(1.0)
-        change = subtract(*(equation.slope(whole.t1, y, drift) for y in ends))
-        ts = equation.direction * self.ts
-        ts = jnp.where(ts[0] <= ts[-1], ts, ts[::-1])
-        wait = ts[jnp.minimum(count_up_to(ts, whole.t0), len(ts) - 1)] - whole.t1
-        kept = self._kept(equation, jnp.clip(wait, 0, whole.h))
-        return lasting(error, subtract(*ends), change, whole.h, ts[-1] - ts[0], kept)
-
-    @eqx.filter_jit
-    @jax.numpy_dtype_promotion("standard")
-    def _advance(
-        self,
-        terms: dfx.AbstractTerm,
-        t0: Scalar,
-        t1: Scalar,
-        y0: Tree,
-        args: Args,
-        state: Any,
-        made_jump: Flag,
-    ) -> Step:
-        equation, whole = self._equation(terms, t0, y0, args), Clock(t0, t1)
-        is_trusted, half = self._trusts_own_estimate(equation), self.count // 2
-        # One loop takes the coarse steps and then the fine ones, to compile one step.
-        counts = [self.count] if is_trusted else [half, self.count]
-        shares = np.concatenate([np.arange(n) / n for n in counts])
-        starts = jnp.asarray(shares, jnp.result_type(t0))
-        lengths = jnp.asarray(np.repeat(1 / np.array(counts), counts), starts.dtype)
-        ends = [jax.vmap(whole.at)(x) for x in (starts, starts + lengths)]
-        noises = [self._noise(equation, x, whole, counts, ends) for x in equation.noises]
-
-        def substep(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
-            is_first, times, noises = inputs
-            clock = Clock(*times, needs_error=is_trusted)
-            y, own = where(is_first, (y0, state), carry)
-            increments = dict(zip(equation.noises, noises, strict=True))
-            step = self.solver._take(equation, increments, clock, y, own, made_jump)
-            kept = step.error if is_trusted else step.y
-            return (step.y, step.state), (kept, step.result)
-
-        (y1, state), (kept, results) = lax.scan(
-            substep, (y0, state), (shares == 0, (*ends, lengths * whole.h), noises)
-        )
-        if is_trusted:
-            error = jax.tree.map(_norm, kept)
-        else:
-            coarse = jax.tree.map(lambda x: x[:half], kept)
-            fine = jax.tree.map(lambda x: x[half + 1 :: 2], kept)
-            error = self._error(equation, whole, coarse, fine)
-        each = [jax.tree.map(lambda x, i=i: x[i], results) for i in range(len(shares))]
-        return Step(y1, lax.stop_gradient(error), state, first_failure(each))
-
-
-class Substeps(AbstractSubsteps):
+class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveSolver):
     """Takes several steps for each decision of a controller, as `solve` does.
 
-    Its error estimate is their distance from half as many. That is of their real error,
-    and far less noisy than one step's. Under `DyadicController` one descent of the tree
-    serves them all, which makes adaptive steps several times cheaper.
+    Its error estimate compares each pair of steps with one step of twice the length. That
+    measures their real error, and is far less noisy than one step's estimate. Under
+    `DyadicController` one descent of the tree serves them all, which makes adaptive steps
+    several times cheaper.
 
     Args:
         solver: Any solver of this package.
@@ -185,10 +55,171 @@ class Substeps(AbstractSubsteps):
         ```
     """
 
-    _is_on_nodes: ClassVar[bool] = False
+    solver: AbstractSplitting
+    count: int = eqx.field(static=True)
+    ts: Array | None
 
+    def __init__(self, solver: Any, count: Count = 8, *, ts: Any = None):
+        if not is_ours(solver):
+            raise TypeError(
+                "`solver` must be one of this package's, such as `ShiftedODE()`; got "
+                f"{solver!r}. Wrap one of Diffrax's in `diffrax.HalfSolver`."
+            )
+        self.solver = solver
+        self.interpolation = solver.interpolation
+        self.count = checks.count("count", count, 2)
+        if self.count.bit_count() != 1:
+            raise ValueError(f"`count` must be a power of two, such as 8; got {count}.")
+        self.ts = None if ts is None else jnp.asarray(Times.of(ts).ts)
 
-class SubstepsOnNodes(AbstractSubsteps):
-    """For steps that are sure to be nodes, so that no other query is compiled."""
+    @property
+    def num_parts(self) -> int:
+        return self.count * self.solver.num_parts
 
-    _is_on_nodes: ClassVar[bool] = True
+    @property
+    def takes_tables(self) -> bool:
+        return False  # One table would be too coarse for so many steps.
+
+    def error_order(self, terms: dfx.AbstractTerm) -> float:
+        return self.strong_order(terms) + 0.5
+
+    def value_inside(self, start: Start, interval: Interval, t: Scalar) -> Tree:
+        """The solver's own value, inside the one of its steps that holds `t`."""
+        last = jnp.sum(jnp.asarray(interval.parts(self.count).t0)[1:] < t)
+        start = start._replace(solver=self.solver)
+
+        def take(carry: _Carry, number: Array) -> tuple[_Carry, None]:
+            now = start._replace(y=carry.y, state=carry.state)
+            step = step_from(now, interval.part(number, self.count))
+            return where(number < last, _Carry(step.y, step.state), carry), None
+
+        first = _Carry(start.y, start.state)
+        carry, _ = lax.scan(take, first, jnp.arange(self.count - 1))
+        start = start._replace(y=carry.y, state=carry.state)
+        return self.solver.value_inside(start, interval.part(last, self.count), t)
+
+    def advance(
+        self,
+        equation: Equation,
+        interval: Interval,
+        increments: Increments,
+        y0: Tree,
+        state: Any,
+    ) -> Step:
+        is_trusted = interval.needs_error and self.trusts_own_estimate(equation)
+        whole = dataclasses.replace(interval, needs_error=is_trusted)
+
+        def take(carry: _Carry, row: tuple[Array, Increments]) -> tuple[_Carry, Step]:
+            number, noise = row
+            part = whole.part(number, self.count)
+            step = self.solver.advance(equation, part, noise, carry.y, carry.state)
+            error = step.error if is_trusted else None
+            return _Carry(step.y, step.state), Step(
+                step.y, error, step.state, step.result
+            )
+
+        noises = self._grouped(increments, self.count)
+        last, taken = lax.scan(take, _Carry(y0, state), (jnp.arange(self.count), noises))
+        result = first_failure([rows(taken.result, i) for i in range(self.count)])
+        if not interval.needs_error:
+            return Step(last.y, None, last.state, result)
+
+        taken = lax.stop_gradient(taken)
+        starts = jax.tree.map(
+            lambda first, ends: jnp.concatenate([first[None], ends[:-1]]),
+            lax.stop_gradient(_Carry(y0, state)),
+            _Carry(taken.y, taken.state),
+        )
+        if is_trusted:
+            error = jax.tree.map(root_sum_of_squares, taken.error)
+        else:
+            error = self._error(equation, interval, increments, starts, taken.y)
+        error = magnitude(
+            error, hidden_jumps(equation, whole.parts(self.count), starts.y, taken.y)
+        )
+        error = infinite_if_failed(lax.stop_gradient(error), result)
+        return Step(last.y, error, last.state, result)
+
+    def _grouped(self, increments: Increments, count: int) -> Increments:
+        """The noise of `count` steps of the solver, which may each take several parts."""
+        if self.solver.num_parts == 1:
+            return increments
+        return jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), increments)
+
+    def _error(
+        self,
+        equation: Equation,
+        interval: Interval,
+        increments: Increments,
+        starts: _Carry,
+        ends: Tree,
+    ) -> Tree:
+        half = self.count // 2
+        trial = dataclasses.replace(interval, needs_error=False, is_trial=True)
+        pairs = trial.parts(half)
+        starts = rows(starts, slice(0, None, 2))
+
+        def steps(parts: Interval, noises: Increments, starts: _Carry) -> _Carry:
+            def one(part: Interval, noise: Increments, start: _Carry) -> _Carry:
+                step = self.solver.advance(equation, part, noise, start.y, start.state)
+                return _Carry(infinite_if_failed(step.y, step.result), step.state)
+
+            return jax.vmap(one)(parts, noises, starts)
+
+        halves = [slice(0, None, 2), slice(1, None, 2)]
+        doubled = [joined(rows(x, halves[0]), rows(x, halves[1])) for x in increments]
+        coarse = steps(pairs, self._grouped(doubled, half), starts).y
+        fine = rows(ends, halves[1])
+        if self.solver.has_hooks:
+            # What a hook does is no error of the solver's, so take the pairs without it.
+            parts = trial.parts(self.count)
+            noises = self._grouped(increments, self.count)
+            middles = steps(rows(parts, halves[0]), rows(noises, halves[0]), starts)
+            fine = steps(rows(parts, halves[1]), rows(noises, halves[1]), middles).y
+
+        differences = subtract(fine, coarse)
+        # The share of a pair's squared difference that is the error of its two steps.
+        share = max(1 / (4 ** self.strong_order(equation.wrapped) - 1), 1 / 4)
+
+        def size(x: Array) -> Array:
+            # Differences of one sign, as a weak noise leaves them, add up in full.
+            coherent = abs(total(list(x))) / 3
+            return jnp.maximum(share**0.5 * root_sum_of_squares(x).real, coherent).astype(
+                x.dtype
+            )
+
+        error = jax.tree.map(size, differences)
+        if self.ts is not None:
+            error = self._damped(
+                equation, interval, error, rows(fine, -1), rows(coarse, -1)
+            )
+        return magnitude(error, hidden_switches(equation, pairs, starts.y))
+
+    def _damped(
+        self,
+        equation: Equation,
+        interval: Interval,
+        error: Tree,
+        fine: Tree,
+        coarse: Tree,
+    ) -> Tree:
+        """What will be left of `error` at the saved times."""
+        assert self.ts is not None
+        drift = equation.drift_controls(1.0)
+        change = subtract(
+            equation.vf_prod(interval.end, fine, drift),
+            equation.vf_prod(interval.end, coarse, drift),
+        )
+        ts = equation.direction * self.ts
+        ts = jnp.where(ts[0] <= ts[-1], ts, ts[::-1])
+        next_saved = ts[jnp.minimum(count_up_to(ts, interval.t0), len(ts) - 1)]
+        return damped_error(
+            error,
+            sample=subtract(fine, coarse),
+            change=change,
+            h=interval.h,
+            span=ts[-1] - ts[0],
+            kept=self.error_kept(
+                equation, jnp.clip(next_saved - interval.t1, 0, interval.h)
+            ),
+        )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Set
 
 from .. import paths
-from .._types import SplittingPath
+from .._util.types import SplittingPath
 
 Variants = Mapping[str | None, SplittingPath]
 

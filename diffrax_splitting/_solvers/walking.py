@@ -7,13 +7,17 @@ import diffrax as dfx
 import equinox as eqx
 
 from .. import paths
-from .._pieces.outline import outline
-from .._stepping.engine import Clock, Methods, Step, kink, outcome, walk
-from .._stepping.implicit import faded_step
-from .._stepping.ode import RALSTON, RK4, magnitude, subtract
-from .._terms.equation import Equation, Increments
-from .._types import Flag, SplittingPath, Tree
-from .base import AbstractSplitting, Orders
+from .._engine.implicit import faded_step
+from .._engine.ode import RALSTON, RK4
+from .._engine.outline import outline
+from .._engine.step import Step
+from .._engine.sudden import sudden_changes
+from .._engine.walk import Methods, step_of, walk
+from .._sde.equation import Equation, Increments
+from .._sde.interval import Interval
+from .._util.trees import magnitude, subtract
+from .._util.types import SplittingPath, Tree
+from .base import AbstractMethod, Orders
 from .variants import Variants, choose
 
 if TYPE_CHECKING:  # Or pyright takes these for arguments of the constructor.
@@ -41,7 +45,7 @@ def _can_fade(methods: Methods, equation: Equation) -> bool:
     return is_implicit and equation.is_additive
 
 
-class AbstractPathSplitting(AbstractSplitting, dfx.AbstractStratonovichSolver):
+class AbstractPathSplitting(AbstractMethod, dfx.AbstractStratonovichSolver):
     """A walk along the path of a `Scheme`, with inner ODE methods of the user's choice.
 
     It gives an error estimate if it is also a `diffrax.AbstractAdaptiveSolver`.
@@ -75,10 +79,10 @@ class AbstractPathSplitting(AbstractSplitting, dfx.AbstractStratonovichSolver):
     def _path(self, available: Set[str]) -> SplittingPath:
         return choose(self.scheme.variants, self.variant, available)
 
-    def _reads(self, available: Set[str]) -> Set[str]:
+    def noise_fields(self, available: Set[str]) -> Set[str]:
         return outline(self._path(available)).reads
 
-    def _trusts_own_estimate(self, equation: Equation) -> bool:
+    def trusts_own_estimate(self, equation: Equation) -> bool:
         is_adaptive = isinstance(self, dfx.AbstractAdaptiveSolver)
         return is_adaptive and isinstance(self.drift_solver, dfx.AbstractImplicitSolver)
 
@@ -90,20 +94,20 @@ class AbstractPathSplitting(AbstractSplitting, dfx.AbstractStratonovichSolver):
 
     @property
     def orders(self) -> Orders:
-        ode, on_noise = _order(self.drift_solver, 2), self._order_on_noise()
+        ode = _order(self.drift_solver, 2)
+        on_noise = self._order_on_noise()
         strong = self.scheme.strong_order if ode >= 2 and on_noise >= 4 else 1.0
         if not isinstance(self, dfx.AbstractAdaptiveSolver):
             return Orders(ode, strong)
         return Orders(ode, strong, 2.0 if on_noise > 2 else 1.5, ode + 1.0)
 
-    def _step(
+    def take_step(
         self,
         equation: Equation,
+        interval: Interval,
         increments: Increments,
-        clock: Clock,
         y0: Tree,
         state: None,
-        made_jump: Flag,
     ) -> Step:
         path = self._path(equation.available)
         methods = Methods(
@@ -114,17 +118,16 @@ class AbstractPathSplitting(AbstractSplitting, dfx.AbstractStratonovichSolver):
         is_adaptive = isinstance(self, dfx.AbstractAdaptiveSolver)
         is_mixed = outline(path).has_mixed_piece()
         if is_adaptive and is_mixed and increments and _can_fade(methods, equation):
-            return faded_step(equation, methods, path, increments, clock, y0)
-        crossings = walk(equation, methods, path, increments, clock, y0)
-        if not (is_adaptive and clock.needs_error):
-            return outcome(crossings, None)
+            return faded_step(equation, methods, path, interval, increments, y0)
+        crossings = walk(equation, methods, path, interval, increments, y0)
+        if not (is_adaptive and interval.needs_error):
+            return step_of(crossings, None)
 
         # SO3 matches W and ∫W dt but not ∫W² dt, so it differs by O(h²): the order of
         # the local error itself. Without noise, it is one step against two.
         rough = paths.strang if is_mixed and not increments else paths.SO3
-        rough = walk(equation, methods, rough, increments, clock, y0)
+        rough = walk(equation, methods, rough, interval, increments, y0)
         error = subtract(crossings[-1].y, rough[-1].y)
         if self.drift_solver is None and not equation.with_flows(equation.drifts):
-            drift = equation.drift_controls(clock.h / 4)
-            error = magnitude(error, kink(equation, clock, y0, drift))
-        return outcome(crossings, error)
+            error = magnitude(error, *sudden_changes(equation, interval, [], y0))
+        return step_of(crossings, error)

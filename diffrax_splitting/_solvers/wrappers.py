@@ -1,116 +1,81 @@
-"""Solvers that hand their steps to another."""
+"""The base of the wrappers, which pass the protocol of a step on to another solver."""
 
-import abc
-import operator
 from collections.abc import Set
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
 
-from .._stepping.engine import Step
-from .._terms.equation import Equation, Terms
-from .._terms.ito import to_stratonovich
-from .._terms.seam import Directed
-from .._types import Args, Flag, Scalar, Tree
+from .._engine.step import Step
+from .._sde.equation import Equation, Increments
+from .._sde.interval import Interval
+from .._util.types import Flag, Scalar, Tree
 from .base import AbstractSplitting, Orders
 
 
-class AbstractDelegate(dfx.AbstractWrappedSolver):
-    """Its `solver`, on the terms that `_terms` makes of those given."""
+class AbstractWrapper(AbstractSplitting):
+    """It is its `solver` in all that it does not override."""
 
-    term_structure: ClassVar = dfx.AbstractTerm
-
-    @abc.abstractmethod
-    def _terms(self, terms: Any) -> Any: ...
+    solver: eqx.AbstractVar[Any]
 
     @property
-    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return self.solver.interpolation_cls
-
-    def order(self, terms: Any) -> int | None:
-        return self.solver.order(self._terms(terms))
-
-    def strong_order(self, terms: Any) -> Scalar | None:
-        return self.solver.strong_order(self._terms(terms))
-
-    def error_order(self, terms: Any) -> Scalar | None:
-        return self.solver.error_order(self._terms(terms))
-
-    def func(self, terms: Any, t0: Scalar, y0: Tree, args: Args) -> Any:
-        return self.solver.func(self._terms(terms), t0, y0, args)
-
-    def init(self, terms: Any, t0: Scalar, t1: Scalar, y0: Tree, args: Args) -> Any:
-        return self.solver.init(self._terms(terms), t0, t1, y0, args)
-
-    def step(
-        self,
-        terms: Any,
-        t0: Scalar,
-        t1: Scalar,
-        y0: Tree,
-        args: Args,
-        solver_state: Any,
-        made_jump: Flag,
-    ) -> Any:
-        return self._hand_over(
-            self._terms(terms), t0, t1, y0, args, solver_state, made_jump
-        )
-
-    def _hand_over(self, *arguments: Any) -> Any:
-        return self.solver.step(*arguments)
-
-
-class Unfenced(AbstractDelegate):
-    """Steps without `reproducibly`, for an adjoint that does not rest on rounding."""
-
-    solver: AbstractSplitting
-
-    def _terms(self, terms: Any) -> Any:
-        return terms
-
-    def _hand_over(self, *arguments: Any) -> Any:
-        return self.solver._diffrax_step(operator.call, *arguments)
-
-
-class AbstractInheriting(AbstractSplitting):
-    """One of our solvers, which is its `solver` in all that it does not override."""
-
-    solver: eqx.AbstractVar[AbstractSplitting]
+    def inner(self) -> AbstractSplitting:
+        return self.solver
 
     @property
     def orders(self) -> Orders:
-        return self.solver.orders
+        return self.inner.orders
 
-    def _reads(self, available: Set[str]) -> Set[str]:
-        return self.solver._reads(available)
+    @property
+    def num_parts(self) -> int:
+        return self.inner.num_parts
 
-    def _init(self, equation: Equation) -> Any:
-        return self.solver._init(equation)
+    @property
+    def has_hooks(self) -> bool:
+        return self.inner.has_hooks
 
-    def _trusts_own_estimate(self, equation: Equation) -> bool:
-        return self.solver._trusts_own_estimate(equation)
+    @property
+    def takes_tables(self) -> bool:
+        return self.inner.takes_tables
 
-    def _kept(self, equation: Equation, duration: Scalar) -> Tree:
-        return self.solver._kept(equation, duration)
+    def prepare(self, equation: Equation) -> Equation:
+        return self.inner.prepare(equation)
 
-    def _step(self, *arguments: Any) -> Step:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return self.solver._step(*arguments)
+    def noise_fields(self, available: Set[str]) -> Set[str]:
+        return self.inner.noise_fields(available)
 
+    def initial_state(self, equation: Equation, interval: Interval) -> Any:
+        return self.inner.initial_state(equation, interval)
 
-class Converting(AbstractInheriting, dfx.AbstractItoSolver, dfx.AbstractAdaptiveSolver):
-    """A Stratonovich solver that takes Itô terms, and applies `to_stratonovich`
-    itself."""
+    def renewed_state(
+        self, equation: Equation, interval: Interval, y: Tree, state: Any, is_stale: Flag
+    ) -> Any:
+        return self.inner.renewed_state(equation, interval, y, state, is_stale)
 
-    solver: AbstractSplitting
-    assume_smooth: bool = eqx.field(default=False, static=True)
+    def advance(
+        self,
+        equation: Equation,
+        interval: Interval,
+        increments: Increments,
+        y0: Tree,
+        state: Any,
+    ) -> Step:
+        return self.inner.advance(equation, interval, increments, y0, state)
 
-    def _equation(
-        self, terms: dfx.AbstractTerm, t: Scalar, y: Tree, args: Args
-    ) -> Equation:
-        kinds = Terms(terms)
-        converted = to_stratonovich(
-            dfx.MultiTerm(*(part.term for part in kinds.parts)),
-            assume_smooth=self.assume_smooth,
-        )
-        return self.solver._equation(Directed(converted, kinds.direction), t, y, args)
+    def has_stopped(self, state: Any) -> Flag:
+        return self.inner.has_stopped(state)
+
+    def trusts_own_estimate(self, equation: Equation) -> bool:
+        return self.inner.trusts_own_estimate(equation)
+
+    def error_kept(self, equation: Equation, duration: Scalar) -> Tree:
+        return self.inner.error_kept(equation, duration)
+
+    def order(self, terms: dfx.AbstractTerm) -> int:
+        return self.inner.order(terms)
+
+    def strong_order(self, terms: dfx.AbstractTerm) -> float:
+        return self.inner.strong_order(terms)
+
+    def error_order(self, terms: dfx.AbstractTerm) -> Scalar | None:
+        return self.inner.error_order(terms)

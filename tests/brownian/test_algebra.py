@@ -77,7 +77,7 @@ def test_reversal_negates_all_but_H(kind, seed, t0, span, a, b):
     assert_close(query(kind, seed, t0, span, b, a), (-h, -W, H, -K, -n), 1e-14)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @given(KINDS, SEEDS, st.lists(st.tuples(SHARES, SHARES), min_size=5, max_size=5))
 def test_order_and_batching_of_queries_do_not_matter(kind, seed, pairs):
     ask = functools.partial(query, kind, seed, 0.0, 1.0)

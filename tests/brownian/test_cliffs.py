@@ -60,6 +60,7 @@ def test_diffraxs_solvers_and_a_traced_end_are_warned_too():
     assert "use `solve`" in message and "0.53 / 11" in message
 
 
+@pytest.mark.slow
 def test_the_advice_for_given_increments_keeps_them(float32):
     [message] = said(GRID.from_increments(0, 1, jnp.zeros(100), KEY), 1 / 70)
     assert "their length, 0.01, " in message and "LevyGrid(" not in message
@@ -72,6 +73,7 @@ def test_saved_times_inside_steps():
     assert not said(bm, 1 / 16, saveat=dfx.SaveAt(ts=np.arange(100) / 128))
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("x64", [False, True])
 def test_fast_forms(x64):

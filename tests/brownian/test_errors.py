@@ -75,6 +75,7 @@ def test_a_derivative_in_time_is_refused():
         jax.grad(dsp.LevyTree(0, 1, None, (), KEY).evaluate)(0.5)
 
 
+@pytest.mark.slow
 def test_a_query_out_of_range_is_nan_where_errors_are():
     program = """
 import jax, jax.numpy as jnp, diffrax_splitting as dsp

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import diffrax_splitting as dsp
-from diffrax_splitting._jaxprs import equations
+from diffrax_splitting._tracing.walker import operations
 
 from ..helpers import (
     KEY,
@@ -29,7 +29,7 @@ def cells(bm, count):
     return jax.vmap(lambda s, t: bm.evaluate(s, t, use_levy=True))(ts[:-1], ts[1:])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.repeats
 @pytest.mark.quick
 @pytest.mark.parametrize("names", ["W", "WH", "WHK"])
@@ -53,6 +53,7 @@ def test_given_its_own_cells_a_grid_is_itself_on_any_interval(names):
         assert_close(query(given, s, t), query(bm, s, t))
 
 
+@pytest.mark.slow
 def test_the_conditional_law_is_a_brownian_bridge():
     W, ts = np.array([0.7, -0.2]), np.array([0.1, 0.4, 0.5, 0.8])
     ys = jax.vmap(lambda key: jax.vmap(GIVEN(0, 1, W, key).evaluate)(ts))(keys(20_000))
@@ -64,7 +65,7 @@ def test_the_conditional_law_is_a_brownian_bridge():
     assert_mean(free[:, :, None] * free[:, None], covariance)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_derivatives_in_the_noise_with_steps_finer_than_the_cells():
     def solve(values, adjoint=dfx.RecursiveCheckpointAdjoint()):  # noqa: B008
         bm = GIVEN(0, 1, values[0], KEY, values[1], values[2])
@@ -105,7 +106,7 @@ def test_a_traced_nan():
         jax.jit(lambda W: GIVEN(0, 1, W, KEY).evaluate(0, 1))(jnp.array([jnp.nan]))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_batch_of_data_on_one_key_equals_a_loop():
     def increment(W, t0):
         return GIVEN(t0, 1, W, KEY).evaluate(0.25, 0.5, use_levy=True)
@@ -156,7 +157,7 @@ def test_inferred_noise_has_the_kalman_posterior_whatever_the_key():
 
 
 def test_a_gradient_in_the_data_costs_in_proportion_to_them():
-    def operations(count):
+    def program(count):
         def end(W):
             sde = dsp.SDE(lambda t, y, args: jnp.sin(y), lambda t, y, args: 1.0)
             return dsp.solve(sde, 1.0, [0, 1], GIVEN(0, 1, W, KEY), steps=count).ys[1]
@@ -165,11 +166,20 @@ def test_a_gradient_in_the_data_costs_in_proportion_to_them():
 
     # The loop over steps must not hold the cells, or each turn would add to all of them.
     def touches(jaxpr, count):
-        loops = [x for x in equations(jaxpr) if x.primitive.name == "scan"]
+        # A loop within a query's branch runs only for a step that crosses many cells.
+        branches = [x for x in operations(jaxpr) if x.primitive.name == "cond"]
+        inner = {
+            id(x) for y in branches for z in y.params["branches"] for x in operations(z)
+        }
+        loops = [
+            x
+            for x in operations(jaxpr)
+            if x.primitive.name == "scan" and id(x) not in inner
+        ]
         return sum(
             x.params["length"]
             for x in loops
             if any(count in v.aval.shape for v in x.params["jaxpr"].invars)
         )
 
-    assert 0 < touches(operations(8192), 8192) <= 8192 / 128
+    assert 0 < touches(program(8192), 8192) <= 8192 / 128

@@ -47,6 +47,7 @@ def assert_standard(bm, s, t):
     assert all(scipy.stats.kstest(column, "norm").pvalue > 1e-5 for column in z.T)
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("kind", PATHS)
 def test_joint_law_of_overlapping_intervals(kind):
@@ -58,7 +59,7 @@ def test_joint_law_of_overlapping_intervals(kind):
             assert_mean(a[:, :, None] * b[:, None, :], covariance(first, second))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.repeats
 @pytest.mark.parametrize("kind", PATHS)
 def test_law_of_one_interval_however_short(kind):

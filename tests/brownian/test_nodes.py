@@ -7,22 +7,25 @@ import pytest
 
 import diffrax_splitting as dsp
 from diffrax_splitting._brownian import nodes
+from diffrax_splitting._brownian.increments import joined
+from diffrax_splitting._util.trees import rows
 
 from ..helpers import KEY, assert_close
 
 
 @pytest.mark.quick
-def test_the_parts_of_a_node_are_the_paths_own_in_both_directions():
+@pytest.mark.parametrize("count", [2, 16])
+def test_the_parts_of_a_node_are_the_paths_own(count):
     bm, (low, high) = dsp.LevyGrid(0, 6, 3, (2,), KEY), jnp.array([4.5, 4.875])
 
     @jax.jit
-    def by_halving(direction):
-        parts = nodes.parts(bm, nodes.between(bm, low, high), [2, 16], direction)
+    def by_halving():
+        parts = nodes.parts(bm, nodes.between(bm, low, high), count)
         return jax.vmap(lambda x: nodes.increment(bm, x, True))(parts)
 
-    edges = [np.linspace(low, high, n + 1) for n in (2, 16)]
+    edges = np.linspace(low, high, count + 1)
     query = jax.jit(jax.vmap(lambda s, t: bm.evaluate(s, t, use_levy=True)))
-    for direction in (1, -1):
-        starts = np.concatenate([x[:-1][::direction] for x in edges])
-        ends = np.concatenate([x[1:][::direction] for x in edges])
-        assert_close(by_halving(jnp.array(direction)), query(starts, ends))
+    found = by_halving()
+    assert_close(found, query(edges[:-1], edges[1:]))
+    doubled = joined(rows(found, slice(0, None, 2)), rows(found, slice(1, None, 2)))
+    assert_close(doubled, query(edges[:-1:2], edges[2::2]))

@@ -41,6 +41,7 @@ def test_quantile_matches_scipy_into_the_far_tail(dtype, tolerance):
     assert_close(quantile((high | np.uint32(2**31), low), dtype), -expected, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [jnp.float64, jnp.float32])
 def test_moments_distribution_and_tails(dtype):
     counter = (jnp.arange(4_000_000, dtype=jnp.uint32), np.uint32(0))

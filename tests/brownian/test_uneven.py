@@ -37,7 +37,7 @@ def test_repeats_and_the_order_of_the_times_change_nothing():
             assert_close(query(bm, s, t), query(plain, s, t))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_any_intervals_have_the_joint_law_of_brownian_motion():
     ends = np.array([[1.03, 1.72], [1.2, 1.5], [1.4, 2.9]])
 
@@ -54,7 +54,7 @@ def test_any_intervals_have_the_joint_law_of_brownian_motion():
     assert_mean(values[:, :, None] * values[:, None], 1e-5 * kernels @ kernels.T)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_given_its_own_uneven_cells_a_grid_is_itself():
     bm = dsp.LevyGrid.from_times(TS, (2,), KEY)
     W = jnp.stack([query(bm, s, t).W for s, t in zip(TS, TS[1:], strict=False)])

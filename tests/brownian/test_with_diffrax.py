@@ -35,6 +35,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize(
     # Order 3 needs all of W, H and K to be right, so that case stands for the tree.
@@ -64,6 +65,7 @@ def test_diffrax_solvers_keep_their_orders(path, case):
         assert abs(slope(dts, np.sqrt(square.mean(axis=0))) - order) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", [dsp.LevyGrid, dsp.LevyTree])
 def test_steps_that_do_not_fit_the_grid_or_the_span(path):
     """`dt0=0.3` steps to 0.3, 0.5, 0.75 and 1."""
@@ -76,7 +78,7 @@ def test_steps_that_do_not_fit_the_grid_or_the_span(path):
     assert_mean(solve(keys(20_000)) ** 2, 1 / 3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("path, steps", [(dsp.LevyGrid, 10**7), (dsp.LevyTree, 10**5)])
 def test_a_long_solve_has_the_right_law_and_needs_no_more_memory(path, steps):
     """It sums the squares of its increments: 1 to within √(2 / steps)."""

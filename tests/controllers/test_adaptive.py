@@ -66,7 +66,7 @@ def test_error_order_without_noise(name):
     assert abs(slope(hs, errors) - SOLVERS[name].error_order(term)) < 0.15
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.repeats
 @pytest.mark.parametrize("name", MAIN)
 def test_error_on_the_same_path_falls_with_the_tolerance(name):
@@ -111,6 +111,7 @@ def known_moments(name):
     return terms, 1.0, 1 / np.e, -np.expm1(-2) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("controller", [dyadic, pid])
 @pytest.mark.parametrize("name", MAIN)
@@ -132,6 +133,7 @@ def test_rejections_leave_no_bias(name, controller):
 
 @pytest.mark.repeats
 @pytest.mark.parametrize("name", DISTINCT)
+@pytest.mark.filterwarnings("ignore:.*is not marked as converging")  # Two wrappers deep.
 def test_half_solver_under_a_clipping_controller(name):
     terms, y0, shape = problem(name)
     terms, solver = terms(Wave.of_shape(shape)), dfx.HalfSolver(SOLVERS[name])

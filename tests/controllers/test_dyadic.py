@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import diffrax_splitting as dsp
-from diffrax_splitting._brownian.descent import Interval
+from diffrax_splitting._brownian.descent import Segment
 from diffrax_splitting._brownian.positions import Row, locate
 
 from ..helpers import KEY, OSCILLATOR, RUNTIME_ERROR, Wave, assert_close, final, keys, sde
@@ -48,7 +48,7 @@ def test_each_step_is_a_node_and_the_last_lands_on_t1(start, span, backwards, x6
         padded = jnp.asarray(np.resize(np.sort(ts), 2049))
         row = Row(*map(jnp.asarray, (low, high, high - low)))
         positions = locate(row, padded, float(np.finfo(dtype).eps))
-        nodes = Interval(positions[:-1], positions[1:], None).is_node()
+        nodes = Segment(positions[:-1], positions[1:], None).is_node()
     assert np.all(np.asarray(nodes)[: len(ts) - 1])
 
 
@@ -99,7 +99,7 @@ def test_a_rule_gets_the_longest_aligned_step_that_it_allows(t0, t1):
     assert stats["num_rejected_steps"] == 0
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_cirs_rule_beats_fixed_steps_tenfold_near_the_boundary():
     model, solver = dsp.CIR(1.0, 1.0, 1.5), dsp.CIRSplitting()
 

@@ -28,7 +28,7 @@ def passage(terms, y0, t1, distance, controller, count, shape=()):
     return jax.jit(lambda keys: jax.lax.map(solve, keys, batch_size=100))(keys(count))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_one_barrier():
     def distance(t, y, args):
         return 1 - y
@@ -40,7 +40,7 @@ def test_one_barrier():
     assert_mean(hit, cdf(0.3 - 1) + np.exp(0.6) * cdf(-0.3 - 1))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_barriers_with_error_control_and_no_dtmin():
     def distance(t, y, args):
         return jnp.minimum(1 - y, y + 0.5)
@@ -114,7 +114,7 @@ def test_a_leaky_neuron_needs_no_dtmax():
     assert_mean(times, exact)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_hestons_chance_of_a_barrier_needs_no_dtmax():
     """With ρ = 0 the log price is W - V/2 in the time V = ∫v dt, drawn here exactly."""
     random, v, V, b = np.random.default_rng(0), np.full(50_000, 0.04), 0, np.log(1.2)
@@ -156,3 +156,24 @@ def test_a_rule_alone_warns_if_the_solver_has_no_estimate():
             stepsize_controller=controller,
         )
     assert solution.stats["num_accepted_steps"] == 64
+
+
+@pytest.mark.slow
+def test_a_generous_last_time_does_not_move_the_boundary_in_float32(float32):
+    def hit_time(key):
+        terms = sde(lambda t, y, args: 1.0, lambda t, y, args: 1.0)
+        solution = dfx.diffeqsolve(
+            terms(dsp.LevyTree(0, 10_000, None, (), key)),
+            dsp.ShiftedEuler(),
+            t0=0,
+            t1=10_000,
+            dt0=None,
+            y0=0.0,
+            stepsize_controller=dsp.DyadicController(
+                1e-3, 1e-3, rule=dsp.boundary_rule(lambda t, y, args: 1 - y)
+            ),
+            event=dfx.Event(lambda t, y, args, **_: y >= 1),
+        )
+        return solution.ts[0]
+
+    assert_mean(jax.vmap(hit_time)(keys(2000)), 1)

@@ -43,7 +43,7 @@ def test_float32_resolves_a_fast_start_of_a_long_solve(float32, limits):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_what_float32_cannot_hold_is_a_failure(float32):
     late = {"t0": 590.0, "origin": 590.0}
     assert rotate(dsp.DyadicController(1e-4, 1e-4), **late)[0] == FAILED
@@ -123,7 +123,7 @@ def test_a_rule_under_backsolve_sees_the_users_time_and_state(t0, t1):
     assert_close(*(jax.grad(solve)(1.0, adjoint) for adjoint in adjoints), 2e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.repeats
 @pytest.mark.parametrize("solver", [dsp.HighOrderStrang(), dfx.Heun()])
 def test_an_empty_leg_at_the_paths_end_in_a_batch(solver):

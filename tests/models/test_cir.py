@@ -41,7 +41,7 @@ def stratonovich_form(a, b, sigma):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_errors_match_an_independent_implementation():
     table = {
         "cubic": [8.68e-4, 9.98e-5, 1.47e-5],
@@ -128,7 +128,7 @@ def test_law_and_bond_price_at_any_volatility(ratio):
     assert_mean(np.exp(-np.trapezoid(ys, dx=1 / 64)), bond)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_beyond_the_boundary_it_converges_weakly():
     a, b, sigma, y0 = parameters = np.array([0.8, 0.3, np.sqrt(48 * 0.24), 0.2])
     scale = sigma**2 * -np.expm1(-a) / (4 * a)
@@ -141,6 +141,7 @@ def test_beyond_the_boundary_it_converges_weakly():
     assert abs(fine.mean() - laplace) < abs(coarse.mean() - laplace) / 3
 
 
+@pytest.mark.slow
 def test_backwards_beyond_the_boundary_it_is_a_cir_within_it():
     """Reversing time negates the Stratonovich drift, ab - σ²/4 - ay."""
     a, b, sigma, y1 = 0.8, 0.3, 2.0, 0.2
@@ -157,7 +158,7 @@ def test_backwards_beyond_the_boundary_it_is_a_cir_within_it():
         assert_mean(y < level, law.cdf(level))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_backwards_beyond_the_boundary_at_full_order():
     a, b, sigma = 0.1, 0.3, 0.7
     by_hand = stratonovich_form(a, b, sigma)
@@ -185,7 +186,7 @@ def test_traced_parameters_on_both_sides_of_the_boundary_do_not_mix():
     assert_close(batch, np.stack([one(row) for row in rows]))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("x64", [repeat(True), False])
 def test_edges_stay_finite_with_finite_gradients(x64):
     rows = [

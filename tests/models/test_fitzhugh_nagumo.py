@@ -19,7 +19,7 @@ from ..helpers import (
 )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_errors_match_an_independent_implementation():
     table = {"swing": [6.12e-3, 2.46e-4], "cubic": [4.10e-3, 1.28e-4]}
     study = dsp.convergence_study(
@@ -34,7 +34,7 @@ def test_errors_match_an_independent_implementation():
     assert_matches_table(study, table, 0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_order_at_other_parameters_with_a_tuple_state():
     study = dsp.convergence_study(
         dsp.FitzHughNagumo(2.0, 0.3, -0.4, 1.5, 0.5).terms,

@@ -42,6 +42,7 @@ def simulate(parameters, maturity, dt, keys):
     return jax.vmap(one)(keys)
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("parameters, maturity, price", CALLS)
 def test_calls_at_eight_steps_a_year(parameters, maturity, price):
@@ -101,7 +102,7 @@ def test_weak_order_two_from_the_error_of_one_step():
     assert abs(slope(hs, errors) - 3) < 0.15
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_solves_the_same_sde_as_euler_at_strong_order_one_half():
     study = dsp.convergence_study(
         dsp.Heston(1.5, 0.2, 0.5, -0.6, 0.1).terms,
@@ -116,7 +117,7 @@ def test_it_solves_the_same_sde_as_euler_at_strong_order_one_half():
     assert_orders(study, {"splitting": 0.5})
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("theta", [0.2, 0.0], ids=["within", "beyond"])
 def test_backwards_it_solves_the_same_sde_as_heun(theta):
     kappa, sigma, rho, mu, y1 = 0.5, 0.5, -0.6, 0.1, jnp.array([1.0, 1.5])
@@ -145,7 +146,7 @@ def test_backwards_it_solves_the_same_sde_as_heun(theta):
     assert_orders(study, {"backwards": 0.5})
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_edges_have_finite_gradients():
     rows = [[0, 1, 0.04, 1, -1, 0], [0.04, 0, 0, 0, 1, 0], [0, 0, 0, 1, 0, 0]]
     total = jax.grad(lambda row: sum(map(jnp.sum, simulate(row, 1.0, 0.25, keys(100)))))

@@ -61,7 +61,7 @@ def test_the_moments_of_a_step_follow_their_odes(parameters, order):
     assert_close(slope(hs, errors) - order, 0, 0.15)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_smooth_parameters_keep_strong_order_one_and_a_half():
     a, b, sigma = SMOOTH
     by_hand = sde(
@@ -81,7 +81,7 @@ def test_smooth_parameters_keep_strong_order_one_and_a_half():
     assert min(study.orders.values()) > 1.4, study
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_error_control_sees_a_knot_in_either_direction():
     def solve(parameters, t0, t1, y0):
         terms = dsp.CIR(*parameters).terms(dsp.LevyTree(0, 1, None, (), KEY))
@@ -95,7 +95,7 @@ def test_error_control_sees_a_knot_in_either_direction():
     assert_close([whole(0.0, 1.0, 1.0), whole(1.0, 0.0, end)], [end, 1], 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 # Calls struck at 80, 100 and 120, from QuantLib 1.44's `AnalyticPTDHestonEngine`.
 @pytest.mark.repeats
 @pytest.mark.parametrize(
@@ -121,7 +121,7 @@ def test_quantlibs_piecewise_heston_prices(sigma, prices):
     assert_mean(puts + 100 - discount * strikes, prices)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.repeats
 @pytest.mark.quick
 @pytest.mark.parametrize("x64, tolerance", [(True, 1e-9), (False, 1e-5)])

@@ -36,7 +36,7 @@ def one_device():
     return result["values"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.quick
 def test_two_devices():
     [result] = run([2])
@@ -44,7 +44,7 @@ def test_two_devices():
     assert_close(result["values"], one_device())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -54,6 +54,6 @@ def test_two_processes_on_loopback():
         assert_close(result["values"], one_device())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_inside_the_users_own_mesh():
     subprocess.run([sys.executable, Path(__file__).with_name("meshes.py")], check=True)

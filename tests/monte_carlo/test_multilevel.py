@@ -70,3 +70,24 @@ def test_too_few_levels_are_reported():
 def test_errors(untyped, payoff, options, message):
     with pytest.raises((ValueError, FloatingPointError), match=message):
         estimate(payoff, **{"target": 0.1} | options)
+
+
+@pytest.mark.slow
+@pytest.mark.repeats
+@pytest.mark.parametrize("dates, quasi", [(12, False), (12, True), (100, False)])
+def test_levels_that_take_the_same_steps_say_nothing_of_the_bias(dates, quasi):
+    sde = dsp.SDE(lambda t, y, args: -dates * y, lambda t, y, args: (2 * dates) ** 0.5)
+    ts = np.linspace(0, 1, dates + 1)
+
+    def payoff(bm, dt):
+        return jnp.mean(dsp.solve(sde, 0.0, ts, bm, dt=dt).ys[1:] ** 2)
+
+    result = estimate(payoff, 5e-3, quasi=quasi)
+    assert result.converged
+    assert abs(result.mean + np.expm1(-2 * dates * ts[1:]).mean()) < 3 * 5e-3
+
+
+def test_a_target_beyond_reach_is_given_up_at_once():
+    with pytest.warns(RuntimeWarning, match="So far it has.*stopped early"):
+        result = estimate(euler_payoff, 1e-15)
+    assert not result.converged and result.num_paths.sum() < 10_000

@@ -28,7 +28,7 @@ def biased(bm, dt):
     return {"smooth": jnp.cos(W) + dt, "digital": jnp.array([0.3 + dt**2 < W])}
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_entry_meets_its_own_target_over_repeated_runs():
     targets = {"smooth": 1e-4, "digital": 2e-3}
     exact = {"smooth": np.exp(-0.5), "digital": scipy.stats.norm.sf(0.3)}
@@ -42,7 +42,7 @@ def test_each_entry_meets_its_own_target_over_repeated_runs():
     assert "['smooth']" in str(runs[0]) and "(converged)" in str(runs[0])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_mean_and_its_derivative_through_solve():
     def payoff(bm, dt):
         return jax.value_and_grad(

@@ -48,7 +48,7 @@ def test_the_bridge_gives_independent_cells_and_the_whole_span_first(steps):
     assert_close(scaled, np.eye(3, 3 * steps))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_over_repeated_runs_it_is_unbiased_and_its_error_bar_is_right():
     def payoff(bm, dt):
         W = bm.evaluate(0, 5 * dt)
@@ -70,7 +70,7 @@ def test_over_repeated_runs_it_is_unbiased_and_its_error_bar_is_right():
     assert_mean(covered, 1 - 2 * scipy.stats.t.sf(1.5, 31))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_heston_call_needs_far_fewer_paths():
     model = dsp.Heston(1.5, 0.04, 0.3, -0.7, 0.03)
 

@@ -19,7 +19,7 @@ def assert_meets(errors, target):
     assert np.sum(np.square(errors)) / target**2 < scipy.stats.chi2.isf(1e-3, len(errors))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.repeats
 @pytest.mark.parametrize("sds, target", [(2.5, 3e-4), (3.5, 3e-5)])
 def test_multilevel(sds, target):
@@ -58,7 +58,7 @@ def test_plain_monte_carlo_beside_an_entry_that_is_done_at_once(chance):
     assert_meets(jax.lax.map(mean, keys(200)) - chance, 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_no_nan_of_our_own_trips_the_debugger():
     def sample(key):
         return dsp.LevyGrid(0, 1, 0.5, (), key).evaluate(0, 0.75)

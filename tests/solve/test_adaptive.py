@@ -13,6 +13,7 @@ from ..helpers import (
     assert_mean,
     ito,
     keys,
+    reserved,
     rms,
     root,
 )
@@ -57,7 +58,7 @@ def test_adaptive_steps_add_no_bias(sde, y0, tolerance, mean):
     assert_mean(dsp.solve(sde, y0, [0, 1], keys(20_000), **options).ys[:, 1], mean)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_backwards_with_a_gradient_and_an_estimate_of_the_error():
     sde = dsp.SDE(lambda t, y, args: args * y, lambda t, y, args: y / 2, calculus="ito")
 
@@ -100,7 +101,7 @@ def test_a_queue_of_paths_gives_each_its_own_solve():
         assert_close(solve(keys(300)[i]), (ys[i], counts[i]), 1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("t0, t1", [(1, 0), (0, 0.7)])
 def test_substeps_are_steps_of_their_solver_on_and_off_the_nodes(t0, t1, unoptimised):
     terms = NONLINEAR(dsp.LevyTree(0, 1, None, (), KEY))
@@ -116,16 +117,16 @@ def test_substeps_are_steps_of_their_solver_on_and_off_the_nodes(t0, t1, unoptim
 @pytest.mark.slow
 def test_the_values_are_those_of_diffeqsolve_with_substeps():
     terms = SMOOTH.terms(dsp.LevyGrid.from_times(TS, (), KEY))
-    solver = dsp.Substeps(dsp.choose_solver(terms, 0.0, 1.0), ts=TS)
+    solver = dsp.Substeps(dsp.choose_solver(terms, 0.0, 1.0), 16, ts=TS)
     controller = dsp.DyadicController(1e-4, 1e-4, per="solve", ts=TS)
     options = {"stepsize_controller": controller, "saveat": dfx.SaveAt(ts=TS)}
     expected = dfx.diffeqsolve(terms, solver, 0, 1, 0.25, 1.0, **options)
     solution = dsp.solve(SMOOTH, 1.0, TS, KEY, rtol=1e-4, atol=1e-4)
     assert_close(solution.ys, expected.ys, 1e-10)
-    assert solution.stats["num_steps"] == 8 * expected.stats["num_steps"]
+    assert solution.stats["num_steps"] == 16 * expected.stats["num_steps"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("is_declared", [False, True])
 def test_errors_that_the_drift_damps_count_for_less(is_declared):
     """The state forgets within 1/1000 of the span. Its exact value is a sum."""
@@ -143,6 +144,7 @@ def test_errors_that_the_drift_damps_count_for_less(is_declared):
     assert not is_declared or solution.stats["num_steps"].mean() < 300
 
 
+@pytest.mark.slow
 def test_a_path_that_runs_out_of_steps_says_so_and_leaves_the_others():
     def solve(tolerance):
         return dsp.solve(SMOOTH, 1.0, TS, KEY, rtol=0, atol=tolerance, max_steps=12)
@@ -160,7 +162,7 @@ def test_misuse_of_substeps():
         dsp.Substeps(dsp.Strang(), 6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_batchs_gradient_in_float32_and_a_progress_meter(float32):
     def mean(rate, **options):
         sde = dsp.SDE(dsp.linear_drift(rate), lambda t, y, args: y / 2, calculus="ito")
@@ -172,3 +174,84 @@ def test_a_batchs_gradient_in_float32_and_a_progress_meter(float32):
     assert gradient.dtype == np.float32
     assert_close(gradient, value, 1e-3)
     assert_close(mean(0.3, progress_meter=dfx.TextProgressMeter()), value, 1e-4)
+
+
+def test_a_second_term_keeps_the_noise_of_its_own_tree(unoptimised):
+    tree = dsp.LevyTree(0, 1, None, (), jax.random.key(1))
+
+    def terms(bm):
+        own = dfx.ControlTerm(lambda t, y, args: jnp.array([1.0, 0]), bm)
+        return dfx.MultiTerm(
+            own, dfx.ControlTerm(lambda t, y, args: jnp.array([0, 1.0]), tree)
+        )
+
+    ys = dsp.solve(
+        terms, np.zeros(2), [0, 0.3, 1], KEY, shape=(), rtol=1e-3, atol=1e-3
+    ).ys
+    assert_close(ys[1:, 1], np.array([tree.evaluate(0, 0.3), tree.evaluate(0, 1)]), 1e-6)
+
+
+@pytest.mark.repeats
+@pytest.mark.parametrize(
+    "solver", [None, dsp.ShiftedRalston()], ids=["default", "Ralston"]
+)
+def test_dt_caps_the_step_so_that_a_pulse_is_found(solver):
+    def pulse(t, y, args):
+        return jnp.where((t >= 3.3) & (t <= 3.31), 100.0, 0.0)
+
+    sde = dsp.SDE(pulse, lambda t, y, args: 0.0)
+    ys = dsp.solve(
+        sde, 0.0, [0, 10], KEY, dt=0.01, rtol=1e-4, atol=1e-4, solver=solver
+    ).ys
+    assert abs(ys[1] - 1) < 3 * 2e-4
+
+
+def test_the_overshoot_of_a_diffusion_that_stops_falls_with_the_tolerance():
+    sde = ito(lambda y: 0.0, lambda y: jnp.where(y > 0, 1.0, 0.0))
+    for tolerance in (1e-2, 1e-4):
+        ys = dsp.solve(sde, 0.5, [0, 1], keys(1000), rtol=tolerance, atol=tolerance).ys
+        assert ys.min() > -10 * tolerance
+        assert_mean(ys[:, 1], 0.5)
+
+
+@pytest.mark.slow
+def test_a_batchs_gradient_through_a_custom_vjp_and_its_memory(unoptimised):
+    @jax.custom_vjp
+    def times(rate, y):
+        return rate * y
+
+    times.defvjp(
+        lambda rate, y: (rate * y, (rate, y)), lambda kept, x: (x * kept[1], x * kept[0])
+    )
+    sde = dsp.SDE(
+        lambda t, y, args: times(args, y), lambda t, y, args: y / 2, calculus="ito"
+    )
+
+    def mean(rate, key):
+        return (
+            dsp.solve(sde, 1.0, [0, 1], key, args=rate, rtol=1e-3, atol=0).ys[:, 1].mean()
+        )
+
+    value, gradient = jax.value_and_grad(mean)(0.3, keys(300))
+    assert_close(gradient, value, 1e-3)
+    assert reserved(jax.grad(mean), 0.3, keys(10_000)) < 300e6
+
+
+@pytest.mark.slow
+def test_a_chemical_langevin_equation_finishes_with_the_mean_of_its_rate_equations():
+    changes, rates = np.array([[-1.0, 0], [1, -1]]), np.array([1.0, 2.0])
+    sde = ito(lambda y: changes @ (rates * y), lambda y: changes * root(rates * y)[None])
+    ys = dsp.solve(sde, np.array([100.0, 20]), [0, 1], keys(500), rtol=1e-3, atol=1e-3).ys
+    assert_mean(ys[:, 1], [100 / np.e, 100 / np.e - 80 / np.e**2])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "solver", [dfx.ShARK(), dfx.HalfSolver(dfx.Heun())], ids=["ShARK", "HalfSolver"]
+)
+def test_diffraxs_solvers_adapt_too(solver, unoptimised):
+    sde = dsp.SDE(lambda t, y, args: jnp.sin(y), lambda t, y, args: 0.5)
+    fine = dsp.solve(sde, 1.0, [0, 1], dsp.LevyTree(0, 1, None, (), KEY), steps=256).ys
+    assert_close(
+        dsp.solve(sde, 1.0, [0, 1], KEY, rtol=0, atol=1e-3, solver=solver).ys, fine, 3e-3
+    )

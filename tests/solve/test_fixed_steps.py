@@ -23,7 +23,6 @@ from ..helpers import (
 GBM = dsp.SDE(lambda t, y, args: args * y, lambda t, y, args: y / 2, calculus="ito")
 TS = np.array([0.0, 0.1, 0.45, 0.5, 1.0])
 EVERY = {name: SOLVERS[name] for name in DISTINCT} | {
-    "ItoRungeKutta": dsp.ItoRungeKutta(),
     "Heun": dfx.Heun(),
     "HalfSolver": dfx.HalfSolver(dsp.Strang()),
 }
@@ -149,6 +148,7 @@ def test_memory_does_not_grow_with_the_steps_and_checkpoints_cut_a_gradients():
     assert reserved(gradient(10**5, 300), 0.3) < 4 * reserved(gradient(10**4, 100), 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize(
     "solver", [dsp.ShiftedODE(), dsp.Strang(), dfx.Euler()], ids=repr
@@ -171,8 +171,10 @@ def test_the_estimated_error_is_within_a_factor_of_two(solver):
 
 def test_a_path_that_blows_up_says_so_and_the_rest_are_kept():
     sde = dsp.SDE(lambda t, y, args: y**3, lambda t, y, args: 1.0)
-    solution = dsp.solve(sde, 0.0, [0, 2], keys(100), steps=200)
+    with pytest.warns(RuntimeWarning, match="left the finite numbers") as warned:
+        solution = dsp.solve(sde, 0.0, [0, 2], keys(100), steps=200)
     is_finite = np.isfinite(solution.ys[:, 1])
+    assert f"{np.sum(~is_finite)} of 100 paths" in str(warned[0].message)
     assert 0 < is_finite.sum() < 100
     assert np.all((solution.result == dfx.RESULTS.successful) == is_finite)
     assert np.all((solution.result == dfx.RESULTS.nonfinite) == ~is_finite)
@@ -185,7 +187,7 @@ def test_a_progress_meter(capsys):
     assert_close(shown, solve(TS, steps=256).ys)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_works_inside_the_estimators():
     def payoff(bm, dt):
         return solve([0, 1], bm, dt=dt).ys[1]
@@ -207,3 +209,12 @@ def test_it_works_inside_the_estimators():
         reference=lambda bm, dt: exact(bm, jnp.arange(2.0))[1],
     )
     assert study.orders["solve"] > 1.35
+
+
+def test_a_wrapper_is_not_ignored():
+    sde = dsp.SDE(lambda t, y, args: -20 * y, lambda t, y, args: 1.0)
+    tree, solver = dsp.LevyTree(0, 1, None, (), KEY), dsp.ShiftedRalston()
+    wrapped = dsp.solve(sde, 1.0, [0, 1], tree, steps=4, solver=dsp.Substeps(solver, 8))
+    assert_close(
+        wrapped.ys, dsp.solve(sde, 1.0, [0, 1], tree, steps=32, solver=solver).ys
+    )

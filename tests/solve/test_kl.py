@@ -68,7 +68,7 @@ def test_the_best_control_reaches_the_likelihood_and_no_other_exceeds_it():
     assert abs(best.mean() / kalman() - 1) < 0.01 and worse.mean() < kalman() - 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_posterior_trained_at_coarse_steps_keeps_its_elbo_at_fine_ones():
     def gap(solver):
         optimiser = optax.adam(optax.cosine_decay_schedule(0.3, 400))
@@ -98,6 +98,7 @@ def test_a_posterior_trained_at_coarse_steps_keeps_its_elbo_at_fine_ones():
 MATRIX = np.array([[1.0, 0.5], [0, 2], [1, 1]])
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize(
@@ -105,7 +106,7 @@ MATRIX = np.array([[1.0, 0.5], [0, 2], [1, 1]])
     [
         (ito(jnp.sin, lambda y: MATRIX), np.ones(3), "ShiftedODE"),
         (
-            ito(jnp.sin, lambda y: 2 + jnp.cos(y), noise="diagonal"),
+            ito(jnp.sin, lambda y: 2 + y**2 / 8, noise="diagonal"),
             np.ones(2),
             "ShiftedODE",
         ),
@@ -154,7 +155,8 @@ def test_a_drift_and_its_control_give_one_posterior(prior, y0, solver):
 def test_drifts_that_differ_outside_the_noise_have_no_finite_divergence(diffusion, noise):
     prior = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: diffusion, noise=noise)
     posterior = dsp.with_kl(prior, drift=lambda t, y, args: jnp.array([1e-3, 1]) - y)
-    solution = dsp.solve(posterior, (np.zeros(2), 0), [0, 1], KEY, steps=4)
+    with pytest.warns(RuntimeWarning, match="left the finite numbers"):
+        solution = dsp.solve(posterior, (np.zeros(2), 0), [0, 1], KEY, steps=4)
     assert solution.ys[1][1] == np.inf and solution.result == dfx.RESULTS.nonfinite
 
 
@@ -168,3 +170,11 @@ def test_misuse():
     ]:
         with pytest.raises(ValueError, match=message):
             dsp.solve(posterior, y0, [0, 1], KEY, steps=4)
+
+
+def test_a_stiff_prior_stays_stable_under_a_control():
+    prior = dsp.SDE(dsp.linear_drift(-1000.0), lambda t, y, args: 1.0)
+    posterior = dsp.with_kl(prior, control=lambda t, y, args: 100.0)
+    ys, kl = dsp.solve(posterior, (1.0, 0.0), [0, 1], keys(4000), dt=0.1).ys
+    assert_mean(ys[:, 1], 0.1)
+    assert_close(kl[:, 1], 5000)

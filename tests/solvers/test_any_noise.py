@@ -30,7 +30,7 @@ THREE = sde(
 )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "solver, variance",
     [(dfx.Heun(), 1 / 4), (dsp.LevyLeapfrog(), 1 / 20), (dsp.StrangLogODE(4), 1 / 80)],
@@ -45,7 +45,7 @@ def test_what_is_left_of_the_levy_area(solver, variance):
     assert_mean(jax.jit(jax.vmap(error))(keys(4000)) ** 2, variance, allowance=1 / 2048)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_leapfrog_has_order_one_and_a_half_for_additive_noise():
     growing = sde(lambda t, y, args: jnp.sin(y), lambda t, y, args: 1 + t)
     for terms in (OSCILLATOR, growing):
@@ -59,7 +59,7 @@ def test_the_leapfrog_has_order_one_and_a_half_for_additive_noise():
         assert_orders(study, {"ours": 1.5})
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.repeats
 @pytest.mark.parametrize("terms, noises, t0", [(AREA, 2, 0.0), (THREE, 3, 1.0)])
 def test_the_log_ode_has_order_one_with_as_many_parts_as_steps(terms, noises, t0):
@@ -79,7 +79,7 @@ def test_the_log_ode_has_order_one_with_as_many_parts_as_steps(terms, noises, t0
     assert abs(slope(1 / np.array(counts), sizes) - 1) < 0.15
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_area_spans_terms_and_pytrees_and_takes_ito_terms():
     solver = dsp.StrangLogODE(subintervals=3)
     paths = [dsp.LevyGrid(0, 1, 1 / 3, (), key) for key in keys(2)]
@@ -107,7 +107,7 @@ def test_the_area_spans_terms_and_pytrees_and_takes_ito_terms():
     assert_close(final(parts, solver, {"a": 1, "b": 1}, 1.0), tuple(expected))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_memory_does_not_grow_with_the_parts():
     def memory(parts):
         def solve(y0, key):

@@ -43,7 +43,7 @@ def saved(terms, solver, y0, dt, ts, t0=0.0, t1=1.0, **options):
     return dfx.diffeqsolve(terms, solver, t0, t1, dt, y0, saveat=saveat, **options).ys
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_order_against_a_fine_solve_that_steps_to_each_time():
     @jax.jit
     def errors(dt):
@@ -63,7 +63,7 @@ def test_order_against_a_fine_solve_that_steps_to_each_time():
     assert abs(slope(dts, list(map(rms, errors(dts)))) - 1.5) < 0.15
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_adaptive_steps_forwards_and_backwards_in_one_batch():
     def error(key, t0):
         bm, ts = dsp.LevyTree(0, 1, None, (), key), jnp.where(t0 > 0, TS[::-1], TS)
@@ -83,6 +83,7 @@ def test_adaptive_steps_forwards_and_backwards_in_one_batch():
     assert rms(jax.vmap(error)(keys(40), jnp.arange(40.0) % 2)) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("sigma", [0.5, 3.0])
 def test_cir_saved_daily_on_monthly_steps(sigma):
@@ -99,7 +100,7 @@ def test_cir_saved_daily_on_monthly_steps(sigma):
     assert_mean(np.sum(np.diff(ys) ** 2, axis=1), sigma**2 / 4, allowance=sigma**2 / 80)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_hestons_price_is_a_martingale_between_steps():
     def path(key):
         terms = dsp.Heston(0.5, 0.04, 1.0, -0.9).terms(dsp.LevyGrid(0, 1, 0.5, (2,), key))
@@ -110,7 +111,7 @@ def test_hestons_price_is_a_martingale_between_steps():
     assert variances.min() >= 0
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_unsafe_path_is_bridged():
     ts = np.linspace(0, 1, 9)
 
@@ -170,7 +171,7 @@ def test_times_at_the_ends_of_steps_cost_no_evaluation():
     assert len(calls) == 10
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.repeats
 @pytest.mark.parametrize(
     "adjoint",
@@ -195,7 +196,7 @@ def test_gradients(adjoint):
     assert_close(derivative(total)(0.3), exact(bm, TS) @ TS, 2e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_dense_output_outlives_its_closure_and_has_gradients(float32):
     def solve(rate, key):
         terms = geometric(rate)(dsp.LevyGrid(0, 1, 1 / 16, (), key))
@@ -212,7 +213,7 @@ def test_dense_output_outlives_its_closure_and_has_gradients(float32):
     assert_close(gradient, TS[5] * expected[0, 5], 2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ["general", "langevin"])
 def test_dense_output_of_a_network_keeps_its_order_and_not_its_weights(kind):
     net = eqx.nn.MLP("scalar", 2, 64, 2, jnp.tanh, key=jr.key(1))
@@ -244,7 +245,7 @@ def test_dense_output_of_a_network_keeps_its_order_and_not_its_weights(kind):
     assert slope(dts, list(map(rms, gaps))) > 1.35 and rms(gaps[-1]) < 5e-4
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     # Newton's method stops when the straight line crosses, within √h of the barrier.
     "finder, miss",
@@ -272,7 +273,7 @@ def test_an_event_stops_on_the_path_with_or_without_a_derivative(finder, miss):
     assert_close(primal, (ys[0], ts[0]), 1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_hestons_realised_variance_where_the_variance_touches_zero():
     model, ts = dsp.Heston(1.5, 0.04, 1.0, -0.7), np.linspace(0, 1, 257)
 

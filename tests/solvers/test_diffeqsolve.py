@@ -64,7 +64,8 @@ def test_saving_resuming_and_step_to(name):
     )
     steps, (_, chosen) = whole.ys
     assert_close(at(chosen, 1), at(steps, 1))
-    halfway = final(terms, solver, y0, 0.125, t1=0.125)
+    # Half of a step of `Substeps` is one step of its solver.
+    halfway = final(terms, getattr(solver, "solver", solver), y0, 0.125, t1=0.125)
     assert_close([at(chosen, 0), whole.evaluate(0.125)], [halfway] * 2)
     assert_close(whole.evaluate(0.75), at(steps, 2))
 
@@ -124,7 +125,7 @@ def test_python_integers_and_numpy_arrays(name):
     assert_close(jax.tree.map(jnp.squeeze, actual), expected)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", MAIN)
 def test_on_diffraxs_paths_the_law_is_that_on_ours(name):
     terms, y0, shape = problem(name)
@@ -175,6 +176,6 @@ def test_citation_and_calculus(name, capsys):
         assert "arXiv:2210.17543" in capsys.readouterr().out
     dfx.citation(solver=dfx.Heun())
     assert "2210.17543" not in capsys.readouterr().out
-    is_ito = name in ("CIRSplitting", "HestonSplitting")
+    is_ito = name in ("CIRSplitting", "HestonSplitting", "ItoRungeKutta")
     assert isinstance(solver, dfx.AbstractItoSolver) == is_ito
     assert isinstance(solver, dfx.AbstractStratonovichSolver) != is_ito

@@ -38,7 +38,8 @@ def test_a_missing_levy_area(name, path):
         if name in ("SORT", "ExponentialSplitting")
         else "SpaceTimeLevyArea"
     )
-    message = f"{name}.*levy_area=BrownianIncrement.*levy_area=diffrax.{needed}"
+    who = type(getattr(SOLVERS[name], "solver", SOLVERS[name])).__name__
+    message = f"{who}.*levy_area=BrownianIncrement.*levy_area=diffrax.{needed}"
     with pytest.raises(ValueError, match=message):
         final(terms(bm), SOLVERS[name], y0)
 

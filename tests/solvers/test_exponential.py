@@ -87,7 +87,7 @@ def test_shared_noise_correlates_modes_as_the_manual_says():
     assert error[(ratio > 1 / 2) & (ratio < 2)].max() < 0.06
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_solve_is_continuous_and_differentiable_in_the_rates():
     def solve(rate):
         terms = stiff(rate, lambda t, y, args: jnp.sin(y), lambda t, y, args: 1 + t)
@@ -120,7 +120,7 @@ def test_order_and_error_beside_shifted_ralston(t0, t1):
     assert study.orders["ours"] > 1.35
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_order_is_one_and_a_half():
     plain = sde(lambda t, y, args: jnp.sin(y) - y / 2, lambda t, y, args: 1.0)
     terms = stiff(-0.5, lambda t, y, args: jnp.sin(y), lambda t, y, args: 1.0)
@@ -135,7 +135,7 @@ def test_order_is_one_and_a_half():
     assert_orders(study, {"ours": 1.5})
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.repeats
 @pytest.mark.parametrize("rate", [1e3, 1e6])
 def test_slow_states_driven_by_a_fast_one_follow_their_averaged_limits(rate):
@@ -169,7 +169,7 @@ def test_slow_states_driven_by_a_fast_one_follow_their_averaged_limits(rate):
     assert np.std(y["slow"][:, 2] + left - W) < 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_adaptive_steps_and_saved_times_do_not_resolve_a_stiff_mode():
     rates, ts = np.array([-1.0, -1e6]), np.array([0.3, 1.0])
 

@@ -97,6 +97,7 @@ def test_pytree_state_and_noise(name):
     assert_close(join(actual), expected(name))
 
 
+@pytest.mark.slow
 def test_pytrees_and_shared_paths_through_diffeqsolve():
     struct = jax.ShapeDtypeStruct((), jnp.float64)
     flat, tree = (dsp.LevyGrid(0, 1, 0.25, s, KEY) for s in ((2,), (struct, struct)))

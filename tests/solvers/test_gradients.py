@@ -73,6 +73,7 @@ def central_differences(f, h=1e-6):
     return np.array([(f(POINT + e) - f(POINT - e)) / (2 * h) for e in h * np.eye(5)])
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize(
     "name, adjoint, adaptive",
@@ -108,7 +109,7 @@ def test_gradients_match_finite_differences(name, adjoint, adaptive):
     assert_close(both(POINT)[0], central_differences(lambda p: both(p)[1]), 1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.quick
 @pytest.mark.repeats
 @pytest.mark.parametrize("name", MAIN)
@@ -158,7 +159,7 @@ def test_backsolve_gradients_converge_at_the_solvers_order(name):
     assert np.all(slope(dts, np.sqrt(np.mean(squares, axis=1))) > order - 0.15)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_backsolve_with_saved_times_adaptive_steps_and_the_ito_correction():
     def gradient(adjoint):
         def f(p):

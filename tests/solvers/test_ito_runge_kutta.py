@@ -11,6 +11,7 @@ from ..helpers import (
     KEY,
     NONLINEAR,
     Wave,
+    assert_close,
     assert_mean,
     assert_orders,
     final,
@@ -59,7 +60,7 @@ def test_strong_order(diffusion, shape):
     assert_orders(study, {"ours": 1.5})
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_other_noise_has_no_larger_error_than_eulers():
     terms = sde(
         lambda t, y, args: -2 * y[::-1], lambda t, y, args: jnp.outer(jnp.cos(y), y) / 2
@@ -114,7 +115,7 @@ def test_birth_and_death_has_poissons_mean_and_variance():
     assert_mean((ys - 20) ** 2, 20, allowance=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_sir_and_a_matrix_root_agree_with_fine_euler():
     changes = np.array([[-1.0, 0], [1, -1]])
 
@@ -146,6 +147,7 @@ def test_sir_and_a_matrix_root_agree_with_fine_euler():
     ],
     ids=["logistic", "bare root", "logarithm"],
 )
+@pytest.mark.filterwarnings("ignore:The solve failed")
 def test_coarse_steps_lose_no_more_paths_than_eulers(problem, y0):
     ours, eulers = (
         np.sum(~np.isfinite(ends(problem, y0, 20, x, 4000, 5.0)))
@@ -161,19 +163,22 @@ def test_adaptive_steps_and_saved_times_keep_itos_sense():
         lambda t, y, args: 0 * y, lambda t, y, args: jnp.array([[1, 0], [2 * y[0], 0]])
     )
 
-    def solve(key):
+    def solve(solver, key):
         options = {
             "stepsize_controller": dsp.DyadicController(0, 0.02),
             "saveat": dfx.SaveAt(ts=[0.3, 1]),
         }
         bm = dsp.LevyTree(0, 1, None, (2,), key)
-        return dfx.diffeqsolve(terms(bm), SOLVER, 0, 1, None, jnp.zeros(2), **options).ys
+        return dfx.diffeqsolve(terms(bm), solver, 0, 1, None, jnp.zeros(2), **options).ys
 
-    ys = jax.vmap(solve)(keys(2000))
+    ys = jax.vmap(lambda key: solve(dsp.ItoRungeKutta("frozen"), key))(keys(2000))
     assert_mean(ys[..., 1] - ys[..., 0] ** 2, [-0.3, -1])
+    # With Milstein's term the step is exact.
+    ys = solve(SOLVER, KEY)
+    assert_close(ys[:, 1] - ys[:, 0] ** 2, np.array([-0.3, -1]))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_pytrees_several_terms_and_gradients_in_float32(float32):
     def end(rate, key):
         noises = [dsp.LevyGrid(0, 1, 1 / 64, (), x) for x in jax.random.split(key)]

@@ -80,7 +80,7 @@ def build(y0, kinds, seed, timed, additive):
     return lambda bm: dfx.MultiTerm(*map(term, kinds, weights, [bm] * len(kinds)))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @settings(max_examples=4, phases=[Phase.generate])
 @given(
     st.sampled_from(STATES),

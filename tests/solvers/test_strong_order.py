@@ -59,7 +59,7 @@ def test_every_general_solver_on_time_dependent_scalar_noise():
     assert_orders(result, declared(solvers) | {"LevyLeapfrog": 1.0})
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_remaining_paths_and_a_users_own():
     def own(inc):
         middle = inc.W - 720**0.5 * inc.K
@@ -86,7 +86,7 @@ def commuting_matrices(t, y, args):
     return jnp.stack([0.6 * turned, 0.3 * y, 0.2 * (y - turned)], axis=1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "diffusion, size", [repeat(diagonal, 2), (commuting_matrices, 3)]
 )
@@ -98,7 +98,7 @@ def test_multidimensional_commutative_noise(diffusion, size):
     assert_orders(result, declared(solvers))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_order_one_half_where_the_noise_does_not_commute():
     def diffusion(t, y, args):
         return jnp.array([[1, 0], [0, jnp.sin(y[0])]])
@@ -131,7 +131,7 @@ def test_additive_solvers_with_time_dependent_diffusion():
     assert np.all(result.errors["W"] != result.errors["euler"])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_linear_time_dependence_of_additive_noise_is_exact():
     """∫ t dW over [0, 1] is W / 2 - H."""
     bm = dsp.LevyGrid(0.0, 1.0, 1.0, (), KEY)
@@ -141,7 +141,7 @@ def test_linear_time_dependence_of_additive_noise_is_exact():
         assert_close(final(terms, solver, 0.0, 1.0), inc.W / 2 - inc.H)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_oscillator_errors_match_an_independent_implementation():
     table = {
         "euler": [1.70e-2, 3.97e-3, 9.74e-4],
@@ -156,7 +156,7 @@ def test_oscillator_errors_match_an_independent_implementation():
     assert_matches_table(result, table, 0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_nonlinear_errors_match_an_independent_implementation():
     table = {
         "linear": [2.32e-3, 2.98e-4, 3.77e-5],
@@ -172,7 +172,7 @@ def test_nonlinear_errors_match_an_independent_implementation():
     assert_matches_table(result, table, 0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_backwards_in_time_at_full_order():
     terms, y0, _ = problem("HighOrderStrang")
     solvers = HIGH_ORDER_STRANG | {"log": dsp.StrangLogODE(), "strang": dsp.Strang()}
@@ -199,7 +199,7 @@ def test_orders_in_float32(float32):
     assert_orders(result, {"splitting": 1.5})
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "area, variant",
     [
@@ -226,7 +226,7 @@ def test_on_diffraxs_tree(area, variant):
         assert abs(rms[-1] / {"swing": 1.82e-4, "cubic": 9.18e-5}[variant] - 1) < 0.2
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "drift_solver, noise_solver, order",
     [

@@ -107,9 +107,12 @@ def check_there_and_back(run, name):
     assert miss(1 / 128) < max(miss(1 / 8) / 12, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize(
-    "name, path", [*((x, dsp.LevyGrid) for x in DISTINCT), ("SORT", dsp.LevyTree)]
+    "name, path",
+    # `Substeps` halves a step that ends beyond the path, and so reads other noise.
+    [*((x, dsp.LevyGrid) for x in DISTINCT if x != "Substeps"), ("SORT", dsp.LevyTree)],
 )
 def test_awkward_times(name, path):
     run = functools.partial(batch, name, path)

@@ -56,7 +56,7 @@ def test_diffraxs_solvers_take_terms_with_flows(solver):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_flows_on_some_of_several_terms_keep_the_order():
     def terms(bm):
         decay = dfx.ODETerm(lambda t, y, args: -y)
@@ -80,7 +80,7 @@ def test_flows_on_some_of_several_terms_keep_the_order():
     assert_orders(study, {"splitting": 1.5})
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_stiff_solver_for_the_drift():
     bm = dsp.LevyGrid(0, 1, 0.1, (), KEY)
 
@@ -145,7 +145,7 @@ def test_the_stiff_van_der_pol_oscillator(mu):
     assert_close(jax.lax.map(solve, jax.random.split(KEY, 4)), calm.y[0, -1], 3e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fading_shifts_cost_no_order_where_nothing_is_stiff():
     terms = sde(lambda t, y, args: jnp.sin(y), lambda t, y, args: 1.0)
     solvers = {

@@ -22,7 +22,7 @@ def by_jacobian(matrix, y):
     return -jnp.einsum("ijk,kj->i", jax.jacfwd(matrix)(y), matrix(y)) / 2
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_geometric_brownian_motion_against_its_closed_form():
     ito = sde(lambda t, y, args: 0.3 * y, lambda t, y, args: 0.8 * y)
     study = dsp.convergence_study(
@@ -37,7 +37,7 @@ def test_geometric_brownian_motion_against_its_closed_form():
     assert study.orders["SlowRK"] > 1.35
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_nonlinear_sde_against_its_stratonovich_form_worked_by_hand():
     def g(t, y, args):
         return 1 + jnp.cos(y) / 2
@@ -84,6 +84,7 @@ def test_diagonal_noise_costs_a_few_evaluations_in_any_dimension():
     assert len(calls) <= 9
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_both_routes_for_a_diagonal():
     def total(y, coupling):
         def diagonal(y):

@@ -89,7 +89,7 @@ def test_to_stratonovich_keeps_a_terms_own_control(solver):
     assert_close(jnp.log(final(terms, solver, 1.0, 1 / 256)), 3 + W / 2 - 1 / 8, 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_to_stratonovich_corrects_noise_that_a_closure_hides():
     def logarithm(key):
         bm = dsp.LevyGrid(0, 1, 1 / 64, (), key)
@@ -100,7 +100,7 @@ def test_to_stratonovich_corrects_noise_that_a_closure_hides():
     assert_mean(jax.vmap(logarithm)(keys(200)), -1 / 2, allowance=1 / 64)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_signals_have_order_one_and_an_own_control_of_time_loses_nothing():
     def terms(control):
         noise = sde(lambda t, y, args: 0 * y, lambda t, y, args: 1 + jnp.cos(y) / 2)
@@ -232,7 +232,7 @@ def test_the_minimal_levy_area_is_enough_and_no_less_is(name):
             trace(area)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:Complex dtype support")
 def test_complex_noise_is_two_real_coordinates_of_half_the_variance():
     shape = jax.ShapeDtypeStruct((), jnp.complex128)

@@ -1,0 +1,32 @@
+"""How much of a step's error is left to add up with the errors of the other steps."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._util.trees import dot
+from .._util.types import Scalar, Tree
+
+
+def damped_error(
+    size: Tree, *, sample: Tree, change: Tree, h: Scalar, span: Scalar, kept: Tree
+) -> Tree:
+    """`size`, less what the drift damps of a `sample` of the error that it moves at the
+    rate `change`.
+
+    Following that rate for a time `life` leaves the least. What is left then lasts, and
+    the rest adds up only over that time, not over the `span`. If it is gone within the
+    step `h`, only the share `kept` of it counts at all.
+    """
+    life = -dot(sample, change) / dot(change, change)
+    is_damped = (life > 0) & (life < span)
+    weight = jnp.sqrt(jnp.minimum(2 * jnp.maximum(life, h) / span, 1))
+
+    def each(size: Array, e: Array, rate: Array, kept: Array | float = 1.0) -> Array:
+        left = jnp.hypot(abs(e + life * rate), weight * abs(life * rate))
+        # An entry may also gain the error of another, as a position gains a velocity's.
+        damped = jnp.maximum(abs(size) * jnp.fmin(left / abs(e), 1), left / 2)
+        damped *= jnp.where(life < h / 4, kept, 1)
+        return jnp.where(is_damped, damped, size).astype(size.dtype)
+
+    return jax.tree.map(each, size, sample, change, *([] if kept is None else [kept]))

@@ -1,0 +1,99 @@
+"""Errors from fields that change suddenly, between the points at which a step reads
+them."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._sde.controls import zero_control
+from .._sde.equation import Controls, Equation, Increments, Term
+from .._sde.interval import Interval
+from .._sde.structure import structure_of
+from .._util.special import root
+from .._util.trees import (
+    add,
+    magnitude,
+    root_sum_of_squares,
+    scaled,
+    subtract,
+    total,
+    where_finite,
+)
+from .._util.types import Tree
+
+
+def second_difference_in_time(
+    equation: Equation, interval: Interval, y: Tree, controls: Controls
+) -> Tree:
+    """Of the terms in `controls`, or `None` if none of them reads the time.
+
+    Stages sample a field at a few times, and can all fall before a switch. This cannot.
+    """
+    controls = {x: c for x, c in controls.items() if equation.changes_in_time(x)}
+    if not controls:
+        return None
+    start = equation.vf_prod(interval.start, y, controls)
+    middle = equation.vf_prod(interval.at(1 / 2), y, controls)
+    end = equation.vf_prod(interval.end, y, controls)
+    return subtract(subtract(end, middle), subtract(middle, start))
+
+
+def sudden_changes(
+    equation: Equation, interval: Interval, increments: Increments, y: Tree
+) -> list[Tree]:
+    """What a switch in time costs the drift, and the noises if `increments` has
+    theirs."""
+    noises = equation.by_term(increments) if increments else {}
+    controls = [
+        equation.drift_controls(interval.h / 4),
+        {term: scaled(1 / 2, inc.W) for term, inc in noises.items()},
+        {term: scaled(math.sqrt(3), inc.H) for term, inc in noises.items()},
+    ]
+    return [second_difference_in_time(equation, interval, y, x) for x in controls]
+
+
+def _typical_noise(equation: Equation, interval: Interval) -> Controls:
+    def of(term: Term) -> Tree:
+        zeros = zero_control(term.original)
+        return jax.tree.map(lambda x: x + root(interval.h).astype(x.dtype), zeros)
+
+    return {term: of(term) for term in equation.noises}
+
+
+def hidden_switches(equation: Equation, intervals: Interval, starts: Tree) -> Tree:
+    """The error from switches in time over several steps, which lie on a first axis."""
+    if not any(map(equation.changes_in_time, equation.drifts + equation.noises)):
+        return None
+
+    def of_step(interval: Interval, y: Tree) -> Tree:
+        drift = equation.drift_controls(interval.h / 8)
+        noise = _typical_noise(equation, Interval(0.0, interval.h / 16))
+        errors = [
+            second_difference_in_time(equation, interval, y, x) for x in (drift, noise)
+        ]
+        return magnitude(jax.tree.map(jnp.zeros_like, y), *errors)
+
+    return jax.tree.map(root_sum_of_squares, jax.vmap(of_step)(intervals, starts))
+
+
+def hidden_jumps(
+    equation: Equation, intervals: Interval, starts: Tree, ends: Tree
+) -> Tree:
+    """The same for a diffusion that jumps between the first and last state of a step.
+
+    A fourth difference along that line is negligible where the diffusion is smooth.
+    """
+    if equation.is_adjoint or equation.is_additive or not structure_of(equation).may_jump:
+        return None
+    weights = np.array([1.0, -4, 6, -4, 1])
+
+    def of_step(interval: Interval, y0: Tree, y1: Tree) -> Tree:
+        noise = _typical_noise(equation, interval)
+        points = [add(y0, i / 4, subtract(y1, y0)) for i in range(len(weights))]
+        values = [equation.vf_prod(interval.start, y, noise) for y in points]
+        pairs = zip(weights.tolist(), values, strict=True)
+        return where_finite(total([scaled(weight, value) for weight, value in pairs]))
+
+    return jax.tree.map(root_sum_of_squares, jax.vmap(of_step)(intervals, starts, ends))

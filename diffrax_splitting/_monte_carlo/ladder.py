@@ -1,0 +1,236 @@
+"""Chooses the levels of a multilevel estimate, and how many paths each draws."""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._brownian.motion import LevyGrid
+from .._tracing.dependence import reads
+from .._util.display import shown
+from .bias import Tail, tail_of
+from .levels import CHANGE, FINE, Level
+from .multilevel_estimate import MultilevelEstimate
+from .points import AbstractPoints, RandomPoints, Task
+
+# The share of the mean square error that is set aside for bias.
+_BIAS_SHARE = 0.25
+FIRST_LEVELS = 3
+# A payoff that has never varied is searched for a rare event over so many paths at least.
+_LEAST_SEARCH = 2**20
+# A limit on the paths above this is no budget that a user means to be spent in vain.
+_PRACTICAL_PATHS = 10**7
+# The search for a level that refines the payoff goes this far, on so many paths a level.
+_MOST_PROBED_STEPS = 2**16
+_PROBED_PATHS = 256
+
+
+class Ladder:
+    """A base level, and the changes that each halving of the step makes."""
+
+    def __init__(self, task: Task, points: AbstractPoints, target: np.ndarray):
+        self.task = task
+        self.points = points
+        self.target = target
+        self.changes = [Level(task, points, i, True) for i in range(1, FIRST_LEVELS)]
+        self.bases: dict[int, Level] = {}
+
+    def refining_steps(self) -> int:
+        """The steps from which halving really refines the payoff.
+
+        If every step of a coarse solve ends at a fixing date anyway, the first levels all
+        take the same steps. They agree exactly, and say nothing of the bias.
+        """
+        task = self.task
+        self._raise_if_not_finite()
+        for level in self.changes:
+            if level.refines():
+                return level.steps // 2
+        if self._is_blind() or not self._reads_dt():
+            return task.coarsest_steps
+        probe = task._replace(max_paths=_PROBED_PATHS, batch_size=_PROBED_PATHS, bar=None)
+        number = FIRST_LEVELS
+        while task.coarsest_steps * 2**number <= _MOST_PROBED_STEPS:
+            try:
+                level = Level(probe, RandomPoints(), number, True)
+            except (RuntimeError, ValueError, jax.errors.JAXTypeError):
+                break  # The payoff has a limit on its steps, and is exact within it.
+            if np.any(level.moments.nonfinite):
+                break
+            if level.refines():
+                return level.steps // 2
+            number += 1
+        return task.coarsest_steps
+
+    def climb(self) -> tuple[MultilevelEstimate, str]:
+        """The estimate, with flat entries, and why it is not converged if it is not."""
+        while True:
+            self._raise_if_not_finite()
+            tail = tail_of(self.changes, self.points.is_precise)
+            if not self._is_hopeless() and self._cut_bias(tail):
+                continue
+            base = self._base(tail)
+            estimate, levels, errors = self._estimate(base, tail)
+            unsure = self._unsure(base, levels)
+            room = 1 - np.minimum((tail.bias / self.target) ** 2, _BIAS_SHARE)
+            is_over = self.points.caution**2 * np.sum(errors**2, axis=0) > room
+            gains = np.max(errors**2 * is_over, axis=1) / estimate.level_costs
+            wanted = [levels[i] for i in np.argsort(-gains) if gains[i] > 0]
+            growing = [level for level in unsure + wanted if not level.is_full]
+            if growing and not self._is_hopeless():
+                growing[0].grow()
+                continue
+            self._raise_if_not_finite()
+            converged = estimate.converged and not unsure and not self._is_blind()
+            return dataclasses.replace(estimate, converged=converged), self._advice()
+
+    @property
+    def _levels(self) -> list[Level]:
+        return [*self.bases.values(), *self.changes]
+
+    def _cut_bias(self, tail: Tail) -> bool:
+        """Adds a level, or paths if the bias may be only the noise of its own estimate.
+        It says whether it did either."""
+        allowed = math.sqrt(_BIAS_SHARE) * self.target
+        is_high = tail.bias > allowed
+        if not np.any(is_high):
+            return False
+        is_doubtful = tail.noise > tail.bias / 4
+        noise = np.max(np.where(is_high & is_doubtful, tail.noise / allowed, 0), axis=1)
+        noisiest = self.changes[int(np.argmax(noise)) - len(noise)]
+        if noise.any() and not noisiest.is_full:
+            noisiest.grow()
+            return True
+        number = len(self.changes) + 1
+        if number < self.task.max_levels:
+            self.changes.append(Level(self.task, self.points, number, True))
+        return number < self.task.max_levels
+
+    def _base(self, tail: Tail) -> Level:
+        # Once a base has had real work, a change of mind would waste it.
+        pilot = self.points.runs * self.points.pilot
+        kept = [level for level in self.bases.values() if level.paths > 8 * pilot]
+        if kept:
+            return kept[0]
+        numbers = range(len(self.changes) + 1) if self.points.is_precise else [0]
+        number = min(numbers, key=lambda number: self._effort(number, tail))
+        if number not in self.bases:
+            self.bases[number] = Level(self.task, self.points, number, False)
+        return self.bases[number]
+
+    def _weights(self, base: int, tail: Tail) -> list[np.ndarray]:
+        last = self.changes[-1]
+        return [(x.number > base) + tail.weight * (x is last) for x in self.changes]
+
+    def _effort(self, base: int, tail: Tail) -> float:
+        """What the target is foreseen to cost, starting from this level."""
+        gain = self.points.gain
+
+        def effort(level: Level, error: np.ndarray, cost: float) -> float:
+            at_one_path = np.max(error / self.target) ** 2 * level.paths**gain
+            return (at_one_path * cost**gain) ** (1 / (1 + gain))
+
+        # The level above has seen the base's solve too, as its coarse one.
+        like = self.changes[max(base - 1, 0)]
+        first = effort(like, like.error[FINE], self.task.coarsest_steps * 2.0**base)
+        pairs = zip(self.changes, self._weights(base, tail), strict=True)
+        return first + sum(
+            effort(x, weight * x.error[CHANGE], float(x.cost)) for x, weight in pairs
+        )
+
+    def _estimate(
+        self, base: Level, tail: Tail
+    ) -> tuple[MultilevelEstimate, list[Level], np.ndarray]:
+        """Also the levels that count, and each one's error over the target."""
+        levels = [base]
+        weights = [np.ones_like(self.target)]
+        for level, weight in zip(
+            self.changes, self._weights(base.number, tail), strict=True
+        ):
+            if weight.any():
+                levels.append(level)
+                weights.append(weight)
+        means = np.stack([level.mean[CHANGE] for level in levels]) * weights
+        errors = np.stack([level.error[CHANGE] for level in levels]) * weights
+        error = np.sqrt(np.sum(errors**2, axis=0))
+        estimate = MultilevelEstimate(
+            mean=means.sum(axis=0),
+            standard_error=error,
+            bias=tail.bias,
+            converged=bool(np.all(np.hypot(error, tail.bias) <= self.target)),
+            steps=np.array([level.steps for level in levels]),
+            num_paths=np.array([level.paths for level in levels]),
+            level_means=means,
+            level_variances=np.stack([level.variance[CHANGE] for level in levels]),
+            level_costs=np.array([level.paths * level.cost for level in levels]),
+        )
+        return estimate, levels, errors / self.target
+
+    def _unsure(self, base: Level, levels: list[Level]) -> list[Level]:
+        """The levels whose variance may be small only because an event has yet to
+        happen."""
+        sizes = np.max([x.spread[FINE] for x in (base, *self.changes)], axis=0)
+        candidates = self.changes[-2:] + levels[1:]
+        unsure = [x for x in candidates if x.may_hide_events(sizes, self.target)]
+        # An entry that has never varied is taken to span the largest range, or 1.
+        sizes = np.where(sizes > 0, sizes, max(sizes.max(), 1))
+        is_searching = base.paths < _LEAST_SEARCH and self._is_blind()
+        may_hide = self._is_random and base.may_hide_events(sizes, self.target)
+        return [*unsure, base] if is_searching or may_hide else unsure
+
+    @functools.cached_property
+    def _is_random(self) -> bool:
+        if any(np.any(level.spread > 0) for level in self._levels):
+            return True
+        draw = self.changes[0].sampler.draw
+        return reads(lambda key: draw(key, jnp.uint32(0)), self.task.key)
+
+    def _reads_dt(self) -> bool:
+        task = self.task
+        bm = LevyGrid(
+            task.t0,
+            task.t1,
+            (task.t1 - task.t0) / task.coarsest_steps,
+            task.shape,
+            task.key,
+        )
+        return reads(lambda dt: task.payoff(bm, dt), jnp.asarray(bm.dt))
+
+    def _is_blind(self) -> bool:
+        """Whether the payoff is random, and yet no two samples have differed."""
+        return (
+            not any(np.any(level.spread > 0) for level in self._levels)
+            and self._is_random
+        )
+
+    def _is_hopeless(self) -> bool:
+        is_beyond = any(np.any(x.best_error() > 2 * self.target) for x in self._levels)
+        return is_beyond and self.task.max_paths > _PRACTICAL_PATHS
+
+    def _advice(self) -> str:
+        if self._is_blind():
+            paths = max(level.paths for level in self._levels)
+            return (
+                f"On each level all {paths} samples were alike, so a rare event may not "
+                "have happened yet. Lower `target_error` to search further."
+            )
+        if self._is_hopeless():
+            return (
+                f"It stopped early, since even {self.task.max_paths} paths on each level "
+                "could not reach that. Raise `target_error`."
+            )
+        return "Raise `max_levels` to cut the bias, or `max_paths` to cut the error."
+
+    def _raise_if_not_finite(self) -> None:
+        last = self.changes[-1]
+        for level in self._levels:
+            if count := np.sum(level.moments.nonfinite):
+                raise FloatingPointError(
+                    f"{count} of {level.paths} samples on level {level.number} are not "
+                    "finite. Raise `coarsest_steps` until the solver is stable. The "
+                    f"finite samples at {last.steps} steps have mean "
+                    f"{shown(last.mean[FINE], 6)}."
+                )

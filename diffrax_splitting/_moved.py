@@ -1,0 +1,77 @@
+"""Keeps old pickles opening, though they name private modules that have since moved."""
+
+import importlib
+import sys
+import types
+
+# Each module of 0.3.0 whose contents a pickle may name, and where they are now.
+_MODULES = {
+    "_adjoint": ["_solve.scan_adjoint"],
+    "_between.inside": ["_engine.inside"],
+    "_between.interpolation": ["_engine.interpolation"],
+    "_between.program": ["_tracing.program"],
+    "_between.tables": ["_engine.tables"],
+    "_checks": ["_util.checks"],
+    "_controllers.dyadic": ["_controllers.whole_solve"],
+    "_methods.additive": [],
+    "_methods.exponential": [],
+    "_methods.general": [],
+    "_methods.ito_runge_kutta": [],
+    "_methods.leapfrog": [],
+    "_methods.log_ode": [],
+    "_methods.sort": [],
+    "_models.cir": ["_models.cir"],
+    "_models.diffusion": ["_sde.diffusion"],
+    "_models.heston": ["_models.heston"],
+    "_models.kl": ["_sde.kl"],
+    "_models.sde": ["_sde.sde"],
+    "_monte_carlo.levels": [],
+    "_pieces.conditions": [],
+    "_solve.assembly": ["_solve.assembly"],
+    "_solve.choice": [],
+    "_solve.front": [],
+    "_solvers.wrappers": ["_solvers.converting"],
+    "_stepping.engine": ["_sde.interval"],
+    "_terms.brackets": [],
+    "_terms.fields": ["_sde.fields", "_diffrax.terms"],
+    "_terms.ito": ["_sde.ito"],
+    "_terms.linear": ["_sde.linear"],
+    "_terms.seam": ["_diffrax.terms"],
+}
+# The private names that have changed. A module's table above says which one is meant.
+_NAMES = {
+    "Clock": ["Interval"],
+    "_Diffusion": ["HestonDiffusion"],
+    "_Drift": ["HestonDrift", "CheckedDrift"],
+    "_Memory": ["History"],
+    "_Name": ["SolverName"],
+    "_Reversion": ["Reversion"],
+    "_Volatility": ["Volatility"],
+}
+
+
+def _module(name: str) -> types.ModuleType:
+    """The module of this name within the package. If it is gone, an empty one."""
+    full_name = f"{__package__}.{name}"
+    try:
+        return importlib.import_module(full_name)
+    except ModuleNotFoundError:
+        return sys.modules.setdefault(full_name, types.ModuleType(full_name))
+
+
+def _forward(old: types.ModuleType, homes: list[types.ModuleType]) -> None:
+    def find(name: str) -> object:
+        for home in homes:
+            for candidate in (name, *_NAMES.get(name, ())):
+                if not name.startswith("__") and candidate in vars(home):
+                    return vars(home)[candidate]
+        raise AttributeError(f"module {old.__name__!r} has no attribute {name!r}")
+
+    old.__getattr__ = find
+
+
+def register() -> None:
+    package = sys.modules[str(__package__)]  # It has every public name.
+    for name, homes in _MODULES.items():
+        _module(name.partition(".")[0])
+        _forward(_module(name), [*map(_module, homes), package])

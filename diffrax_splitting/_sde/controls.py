@@ -1,0 +1,117 @@
+"""What drives a term, learnt from its `contr` alone.
+
+A *drift* is driven by time. A *noise* is driven by a Brownian motion, and says so as
+Diffrax asks: `contr(t0, t1, use_levy=True)` gives a Brownian increment. Any other term
+is driven by a *signal*, of which a solver knows only the increments.
+"""
+
+import functools
+from typing import Any
+
+import diffrax as dfx
+import jax
+import jax.numpy as jnp
+
+from .._brownian.base import AbstractLevyPath, LevyArea
+from .._brownian.primitive import is_query
+from .._diffrax.brownian import is_diffrax_query
+from .._tracing.walker import operations
+from .._util.types import Tree
+
+_TIME_CONTROLS = (dfx.ODETerm.contr, dfx.UnderdampedLangevinDriftTerm.contr)
+_PATH_CONTROLS = (dfx.ControlTerm.contr, dfx.UnderdampedLangevinDiffusionTerm.contr)
+
+
+def _times() -> tuple[jax.ShapeDtypeStruct, ...]:
+    return (jax.ShapeDtypeStruct((), jnp.result_type(float)),) * 2
+
+
+def _trace(term: dfx.AbstractTerm) -> tuple[Any, Tree]:
+    """The program of the term's `contr`, and the shapes that it returns."""
+    return jax.make_jaxpr(lambda *ts: term.contr(*ts), return_shape=True)(*_times())
+
+
+def _is_path(x: Any) -> bool:
+    return isinstance(x, dfx.AbstractBrownianPath)
+
+
+def paths_in(tree: Tree) -> list[dfx.AbstractBrownianPath]:
+    return list(filter(_is_path, jax.tree.leaves(tree, is_leaf=_is_path)))
+
+
+def direct_path(term: Any) -> dfx.AbstractBrownianPath | None:
+    """The Brownian path whose increments are the term's control, with nothing between."""
+    is_direct = type(term).contr in _PATH_CONTROLS and _is_path(term.control)
+    return term.control if is_direct else None
+
+
+def is_drift(term: dfx.AbstractTerm) -> bool:
+    """Whether the control is computed as `t1 - t0`."""
+    if type(term).contr in _TIME_CONTROLS:
+        return True
+    if direct_path(term) is not None:
+        return False
+    program, result = _trace(term)
+    if not isinstance(result, jax.ShapeDtypeStruct):
+        return False
+    jaxpr = program.jaxpr
+    names: dict[int, str | None]
+    names = {id(var): name for var, name in zip(jaxpr.invars, ("t0", "t1"), strict=True)}
+    for operation in jaxpr.eqns:
+        inputs = [names.get(id(var)) for var in operation.invars]
+        name = operation.primitive.name
+        outputs = operation.outvars
+        if name == "sub" and inputs == ["t1", "t0"]:
+            names[id(outputs[0])] = "dt"
+        elif name in ("convert_element_type", "copy"):
+            is_float = jnp.issubdtype(outputs[0].aval.dtype, jnp.floating)
+            names[id(outputs[0])] = inputs[0] if is_float else None
+    return names.get(id(jaxpr.outvars[0])) == "dt"
+
+
+def levy_area(term: dfx.AbstractTerm) -> LevyArea | None:
+    """The type of a noise's increments; `None` if `contr` gives none."""
+    path = direct_path(term)
+    if isinstance(path, AbstractLevyPath):
+        return path.levy_area
+    try:
+        result = jax.eval_shape(functools.partial(term.contr, use_levy=True), *_times())
+    except (TypeError, AttributeError, ValueError):
+        # Its `contr` takes no such argument, or treats the answer as an array.
+        result = None
+    if isinstance(result, dfx.AbstractBrownianIncrement):
+        return type(result)
+    return None if path is None else dfx.AbstractBrownianIncrement
+
+
+def hides_noise(term: dfx.AbstractTerm) -> bool:
+    """Whether a signal is computed from a Brownian path."""
+    program = _trace(term)[0].jaxpr
+    queries = (is_query(x) or is_diffrax_query(x) for x in operations(program))
+    return bool(paths_in(term)) or any(queries)
+
+
+def control_structure(term: dfx.AbstractTerm) -> Tree:
+    if type(term).contr in _TIME_CONTROLS:
+        return _times()[0]
+    path = direct_path(term)
+    return path.shape if isinstance(path, AbstractLevyPath) else _trace(term)[1]
+
+
+def zero_control(term: dfx.AbstractTerm) -> Tree:
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), control_structure(term))
+
+
+def noise_structure_of(bm: dfx.AbstractBrownianPath) -> Tree:
+    return control_structure(dfx.ControlTerm(lambda t, y, args: y, bm))
+
+
+def noise_shape(bm: Any) -> tuple[int, ...] | None:
+    """The shape of the noise that `bm` gives, or `None` if that is a PyTree."""
+    if not isinstance(bm, dfx.AbstractBrownianPath):
+        raise TypeError(
+            "`terms` takes a Brownian path, such as `LevyGrid`; got a "
+            f"{type(bm).__name__}."
+        )
+    structure = noise_structure_of(bm)
+    return structure.shape if isinstance(structure, jax.ShapeDtypeStruct) else None

@@ -1,0 +1,122 @@
+"""What a user's diffusion means: a linear map from the noise to the state."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array
+
+from .._brownian import coordinates
+from .._tracing.dependence import reads
+from .._util import checks
+from .._util.trees import matrix_times, size_of
+from .._util.types import Args, Field, Scalar, Tree
+from .correlation import Correlation, mixed
+
+
+class Linear(NamedTuple):
+    noise: Tree  # the shapes that it takes
+    apply: Callable[[Tree], Tree]
+    plain: Any = None  # as one of Diffrax's simple forms, if it has one
+
+
+def _like(x: Array, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, coordinates.real_dtype(x))
+
+
+def _entrywise(g: Tree, y: Tree, noise: str | None) -> Linear:
+    if noise is None and size_of(y) > 1:
+        raise ValueError(
+            f"The diffusion has a value for each entry of the state, of shape "
+            f"{checks.shapes(y)}, so `noise` must be said. Pass `noise='diagonal'` for a "
+            "Brownian motion for each entry, or `noise='scalar'` for one that all share. "
+            "If the entries are separate starts of one SDE, map over them with "
+            "`jax.vmap`."
+        )
+    g = checks.like_state(g, y, "The diffusion")
+    g = jax.tree.map(lambda a, x: jnp.broadcast_to(a, x.shape), g, y)
+    leaves = jax.tree.leaves(g)
+    # Diffrax conjugates a complex array.
+    is_real = not any(map(jnp.iscomplexobj, leaves))
+    if noise == "scalar" or (eqx.is_array(g) and g.ndim == 0):
+        plain = g if eqx.is_array(g) and is_real else None
+        return Linear(
+            _like(leaves[0], ()), lambda w: jax.tree.map(lambda a: a * w, g), plain
+        )
+    return Linear(
+        jax.tree.map(lambda x: _like(x, x.shape), y),
+        lambda w: jax.tree.map(jnp.multiply, g, w),
+        lx.DiagonalLinearOperator(g) if is_real else None,
+    )
+
+
+def _matrix(g: Tree, y: Tree) -> Linear | None:
+    pairs = list(zip(jax.tree.leaves(g), jax.tree.leaves(y), strict=True))
+    columns = {jnp.shape(a)[x.ndim :] for a, x in pairs}
+    if len(columns) > 1 or any(jnp.shape(a)[: x.ndim] != x.shape for a, x in pairs):
+        return None
+    [shape] = columns
+    is_plain = eqx.is_array(g) and not jnp.iscomplexobj(g)
+    return Linear(
+        _like(pairs[0][1], shape),
+        lambda w: jax.tree.map(lambda a: matrix_times(jnp.asarray(a), w), g),
+        g if is_plain else None,
+    )
+
+
+def _read(g: Any, y: Tree, noise: str | None) -> Linear:
+    linear = None
+    if isinstance(g, lx.AbstractLinearOperator):
+        if checks.same_shapes(g.out_structure(), y):
+            return Linear(g.in_structure(), g.mv, g)
+        g = g.out_structure()
+    elif eqx.is_array_like(g) and jnp.ndim(g) == 0:
+        return _entrywise(jax.tree.map(lambda _: g, y), y, noise)
+    elif jax.tree.structure(g) == jax.tree.structure(y):
+        pairs = zip(jax.tree.leaves(g), jax.tree.leaves(y), strict=True)
+        if all(jnp.shape(a) in ((), x.shape) for a, x in pairs):
+            return _entrywise(g, y, noise)
+        linear = _matrix(g, y) if noise is None else None
+    if linear is None:
+        raise ValueError(
+            f"The diffusion gave shape {checks.shapes(g)} for a state of shape "
+            f"{checks.shapes(y)}, with `noise={noise!r}`. Return the state's shape and "
+            "say `noise`, or leave `noise` out and return a Lineax operator or an array "
+            "with one more axis, for the Brownian motions."
+        )
+    return linear
+
+
+class Diffusion(eqx.Module):
+    """A user's function, as a vector field that a `ControlTerm` understands."""
+
+    field: Field
+    factor: Correlation | None  # of the correlation
+    noise: str | None = eqx.field(static=True)
+    has_calculus: bool = eqx.field(static=True)
+
+    @jax.numpy_dtype_promotion("standard")
+    def linear(self, t: Scalar, y: Tree, args: Args) -> Linear:
+        y = jax.tree.map(jnp.asarray, y)
+        linear = _read(self.field(t, y, args), y, self.noise)
+        if (factor := self.factor) is None:
+            return linear
+        return Linear(linear.noise, lambda w: linear.apply(mixed(factor, w)))
+
+    @jax.numpy_dtype_promotion("standard")
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Any:
+        if not self.has_calculus and reads(
+            lambda y: eqx.filter(self.field(t, y, args), eqx.is_array), y
+        ):
+            raise ValueError(
+                "The diffusion reads the state, so the solution depends on the calculus, "
+                "and none was given. Pass `calculus='ito'`, which is what Euler's method "
+                "solves, or `calculus='stratonovich'`."
+            )
+        linear = self.linear(t, y, args)
+        if linear.plain is not None:
+            return linear.plain
+        return lx.FunctionLinearOperator(linear.apply, linear.noise)

@@ -1,0 +1,215 @@
+"""The checks of the arguments of `solve`, and its report of paths that failed."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import diffrax as dfx
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._models.base import AbstractModel
+from .._sde.sde import SDE
+from .._util import checks
+from .._util.types import Tree
+from .run import NONFINITE
+
+_REMEDIES = {
+    "ran out of steps": (
+        "Raise `max_steps` or the tolerances. Noise that does not commute converges so "
+        "slowly that fixed steps, with `dt` or `steps`, serve better."
+    ),
+    "needed a step shorter than the times can hold": (
+        "Raise the tolerances, turn on `jax_enable_x64`, or take fixed steps with `dt`."
+    ),
+    "left the finite numbers": (
+        "Take shorter steps, and check that the fields are finite wherever a step may go."
+    ),
+    "failed in an inner solver": "Take shorter steps.",
+}
+
+
+def check_sde(sde: Any, shape: Tree, has_path: bool) -> None:
+    if isinstance(sde, SDE | AbstractModel):
+        if shape is not None:
+            raise ValueError(
+                f"`shape` is only for a function of the path; got {shape!r} with "
+                f"`{type(sde).__name__}`, which knows its own. Leave it out."
+            )
+    elif isinstance(sde, dfx.AbstractTerm) or not checks.takes_arguments(sde, 1):
+        raise TypeError(
+            "`sde` must be an `SDE`, a model, or a function from a Brownian path to "
+            f"terms; got a {type(sde).__name__}. Write `SDE(drift, diffusion)`."
+        )
+    elif shape is None and not has_path:
+        raise ValueError(
+            "A function of the Brownian path needs the `shape` of its noise; got none. "
+            "Pass `shape=()` for one motion, or `shape=(d,)`."
+        )
+
+
+def traceable(name: str, tree: Tree) -> Tree:
+    """An argument whose floats and columns of data are arrays, and whose rest can be
+    hashed.
+
+    A Python float would be compiled in, and a new one compiled again.
+    """
+
+    def of_leaf(x: Any) -> Any:
+        if isinstance(x, float | complex):
+            return jnp.asarray(x)
+        if _is_column(x):
+            x = np.asarray(x)
+        if isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "OMm":
+            raise TypeError(
+                f"`{name}` must hold numbers; got an array of dtype {x.dtype}. Convert "
+                "it with `.astype(float)`, and count dates in the unit of time of your "
+                "SDE."
+            )
+        if not eqx.is_array(x):
+            _check_hashable(name, x)
+        return x
+
+    return jax.tree.map(of_leaf, tree)
+
+
+def _is_column(x: Any) -> bool:
+    """Whether it is like a pandas `Series` or `Index`."""
+    is_table = hasattr(x, "columns")
+    return hasattr(x, "__array__") and not (
+        eqx.is_array(x) or is_table or isinstance(x, type)
+    )
+
+
+def _check_hashable(name: str, x: Any) -> None:
+    try:
+        hash(x)
+    except TypeError:
+        remedy = (
+            "Pass `.to_numpy()`, or a dictionary of its columns."
+            if hasattr(x, "columns")
+            else "Use a dictionary, a `NamedTuple` or an `equinox.Module`, or register "
+            "the class with `jax.tree_util.register_dataclass`."
+        )
+        raise TypeError(
+            f"`{name}` must be a PyTree whose other leaves than arrays can be hashed; "
+            f"got a {type(x).__name__} in it. {remedy}"
+        ) from None
+
+
+def checked_start(y0: Tree) -> Tree:
+    y0 = jax.tree.map(lambda x: np.asarray(x) if hasattr(x, "columns") else x, y0)
+    y0 = traceable(
+        "y0", jax.tree.map(lambda x: float(x) if isinstance(x, int) else x, y0)
+    )
+    leaves = jax.tree.leaves(y0)
+    if not leaves or not all(
+        eqx.is_array(x) and x.dtype.kind not in "US" for x in leaves
+    ):
+        raise TypeError(
+            "`y0` must be a number, an array or a PyTree of them; got "
+            f"{eqx.tree_pformat(y0)}."
+        )
+    return y0
+
+
+def checked_inputs(inputs: Tree, num_gaps: int) -> Tree:
+    if inputs is None:
+        return None
+
+    def is_numbers(x: Any) -> bool:
+        is_list = isinstance(x, list) and len(x) > 0
+        return is_list and all(isinstance(item, int | float | np.number) for item in x)
+
+    def as_array(x: Any) -> Any:
+        return np.asarray(x) if is_numbers(x) or hasattr(x, "columns") else x
+
+    inputs = traceable("inputs", jax.tree.map(as_array, inputs, is_leaf=is_numbers))
+    leaves = jax.tree.leaves(inputs)
+    if not all(eqx.is_array(x) and x.shape[:1] == (num_gaps,) for x in leaves):
+        raise ValueError(
+            f"Each array of `inputs` must have a row for each of the {num_gaps} gaps "
+            f"between the times; got {eqx.tree_pformat(inputs)}. If you have a row for "
+            "each time, drop the last with `[:-1]`. Put what does not change in `args`."
+        )
+    return inputs
+
+
+def warn_of_key_order(sde: Any, y0: Tree) -> None:
+    """JAX sorts the keys of a dictionary, so a matrix's rows may not be what they
+    seem."""
+    if (
+        not isinstance(sde, SDE)
+        or not eqx.is_array(sde.correlation)
+        or sde.noise != "diagonal"
+    ):
+        return
+
+    def check(node: Any) -> None:
+        if type(node) is not dict:
+            return
+        if list(node) != sorted(node):
+            warnings.warn(
+                "The rows of `correlation` follow the sorted keys of `y0`, "
+                f"{sorted(node)}, and not its own order, {list(node)}. Name the pairs "
+                "instead, as in "
+                f"`correlation={{{tuple(node)[:2]}: 0.5}}`.",
+                UserWarning,
+                stacklevel=2,
+            )
+        search(list(node.values()))
+
+    def search(tree: Tree) -> None:
+        jax.tree.map(check, tree, is_leaf=lambda x: type(x) is dict)
+
+    search(y0)
+
+
+@contextlib.contextmanager
+def explaining_lists(y0: Tree) -> Iterator[None]:
+    """A list of numbers is a PyTree to JAX, though its owner most often means an
+    array."""
+    try:
+        yield
+    except (TypeError, AttributeError) as error:
+        is_numbers = type(y0) in (list, tuple) and all(map(np.isscalar, y0))
+        if is_numbers and type(y0).__name__ in str(error):
+            raise TypeError(
+                f"`y0` is a {type(y0).__name__}, so the fields get one too, and they "
+                f"failed on it: {error}. For a vector, pass `y0=jax.numpy.array({y0})`."
+            ) from error
+        raise
+
+
+def report_failures(result: dfx.RESULTS) -> None:
+    """Under a transformation there is nothing to read yet, and `result` alone tells."""
+    if checks.is_traced(result):
+        return
+    if not all(x.is_fully_addressable for x in jax.tree.leaves(result)):
+        return
+    has_failed = ~_equals(result, dfx.RESULTS.successful)
+    if not has_failed.any():
+        return
+    causes = [
+        _equals(result, dfx.RESULTS.max_steps_reached),
+        _equals(result, dfx.RESULTS.dt_min_reached),
+        _equals(result, NONFINITE),
+    ]
+    causes.append(has_failed & ~np.any(causes, axis=0))
+    reports = [
+        f"{np.sum(where)} of {np.size(where)} paths {cause}. {remedy}"
+        for (cause, remedy), where in zip(_REMEDIES.items(), causes, strict=True)
+        if where.any()
+    ]
+    message = f"The solve failed: {' '.join(reports)} `result` says which paths."
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def _equals(result: dfx.RESULTS, kind: dfx.RESULTS) -> np.ndarray:
+    """In NumPy, since comparing in JAX would compile."""
+    [codes] = jax.tree.leaves(result)
+    [code] = jax.tree.leaves(kind)
+    return np.asarray(np.asarray(codes) == np.asarray(code))

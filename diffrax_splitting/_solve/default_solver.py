@@ -1,0 +1,148 @@
+"""The default solver: one rule of the SDE's structure."""
+
+import diffrax as dfx
+import equinox as eqx
+import jax
+
+from .._engine.modes import linear_terms
+from .._models.cir_splitting import CIRSplitting
+from .._models.heston_splitting import HestonSplitting
+from .._sde.calculus import calculus_of
+from .._sde.equation import Equation, equation_at
+from .._sde.structure import (
+    FEW_MOTIONS,
+    commutes,
+    has_few_independent_motions,
+    structure_of,
+)
+from .._solvers.base import AbstractMethod, AbstractSplitting
+from .._solvers.converting import Converting
+from .._solvers.exponential_splitting import ExponentialSplitting
+from .._solvers.high_order_strang import HighOrderStrang
+from .._solvers.ito_runge_kutta import ItoRungeKutta
+from .._solvers.levy_leapfrog import LevyLeapfrog
+from .._solvers.shifted_euler import ShiftedEuler
+from .._solvers.shifted_ode import ShiftedODE
+from .._solvers.sort import SORT
+from .._solvers.strang import Strang
+from .._solvers.stratonovich_midpoint import StratonovichMidpoint
+from .._tracing.smoothness import Smoothness
+from .._util import checks
+from .._util.types import Args, Scalar, Tree
+
+
+def _takes(solver: AbstractMethod, equation: Equation) -> bool:
+    try:
+        solver.check(equation)
+    except ValueError:
+        return False
+    return solver.noise_fields(equation.available) <= equation.available
+
+
+def _is_dear(equation: Equation) -> bool:
+    """Whether a step should evaluate the diffusion as seldom as it can: if that is a
+    network, or if many motions are coupled, so that no cheap step has a high order."""
+    if equation.is_additive:
+        return False
+    has_many_motions = equation.num_motions > FEW_MOTIONS
+    return structure_of(equation).is_network or (
+        has_many_motions and not commutes(equation)
+    )
+
+
+def _is_semilinear(equation: Equation) -> bool:
+    """Whether there is a `linear_drift`, and no other drift with a flow."""
+    linear = linear_terms(equation)
+    return bool(linear) and set(equation.with_flows(equation.drifts)) == set(linear)
+
+
+def _for_stratonovich(equation: Equation) -> AbstractSplitting:
+    if _is_semilinear(equation):
+        # Any other choice would be unstable, so a missing K is an error here.
+        equation.check_levy_area(set("WHK"), "`ExponentialSplitting`")
+        return ExponentialSplitting()
+    if _takes(SORT(), equation):
+        return SORT()
+    has_H = "H" in equation.available
+    if equation.with_flows(equation.drifts + equation.noises):
+        return HighOrderStrang() if has_H else Strang()
+    if _is_dear(equation):
+        return StratonovichMidpoint()
+    if not has_H:
+        return ShiftedEuler() if equation.is_additive else Strang()
+    # Its step of the drift has order 4, which decides wherever the noise is weak.
+    return ShiftedODE() if equation.is_additive or commutes(equation) else LevyLeapfrog()
+
+
+def _for_ito(equation: Equation) -> AbstractSplitting:
+    for solver in (CIRSplitting(), HestonSplitting()):
+        if _takes(solver, equation):
+            return solver
+    if _is_semilinear(equation):
+        # It takes the correction back without computing it.
+        return Converting(_for_stratonovich(equation), assume_smooth=True)
+    if equation.hidden_noises or _converts(equation):
+        return Converting(_for_stratonovich(equation))
+    is_frozen = _is_dear(equation) or "H" not in equation.available
+    return ItoRungeKutta(
+        "frozen" if is_frozen else None,
+        reversible=structure_of(equation).smoothness < Smoothness.ROUGH,
+    )
+
+
+def _converts(equation: Equation) -> bool:
+    """Whether the Itô correction is safe, as it is for a polynomial, and also pays."""
+    if structure_of(equation).smoothness > Smoothness.POLYNOMIAL:
+        return False
+    if equation.with_flows(equation.drifts + equation.noises):
+        return True
+    if _is_dear(equation):
+        return False
+    # For noise that does not commute, `ItoRungeKutta` has the higher weak order.
+    return commutes(equation) or not has_few_independent_motions(equation)
+
+
+@jax.numpy_dtype_promotion("standard")
+def choose_solver(
+    terms: dfx.AbstractTerm,
+    t0: Scalar,
+    y0: Tree,
+    args: Args = None,
+    *,
+    calculus: str | None = None,
+) -> dfx.AbstractSolver:
+    """The solver that `solve` would take for these terms. Give it the same terms.
+
+    It reads the structure of the traced program and no values, so it works under `jit`.
+    It finds a model's terms, Langevin terms, flows, a `linear_drift`, additive and
+    uncoupled noise and a diffusion that is a network, and respects the Lévy area that the
+    Brownian path has. An Itô SDE gets `ItoRungeKutta`, unless its diffusion is provably a
+    polynomial in the state. In that case the solver may convert the terms itself.
+
+    Args:
+        terms: The terms, as they will go to `diffeqsolve`.
+        t0: The start of the solve.
+        y0: The initial state.
+        args: As for `diffeqsolve`.
+        calculus: "stratonovich" or "ito". It must be said if the solution depends on it,
+            unless the terms come from an `SDE`, a model or `to_stratonovich`.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        terms = sde.terms(dsp.LevyGrid(0, 1, 0.1, (), key))
+        solver = dsp.choose_solver(terms, 0.0, 1.0)
+        ```
+    """
+    checks.one_of("calculus", calculus, "ito", "stratonovich")
+
+    def choose(terms: dfx.AbstractTerm, y0: Tree, args: Args) -> AbstractSplitting:
+        return default_solver(equation_at(terms, t0, y0, args), calculus)
+
+    # Arrays are traced, as they are in a solve, so that both see one program.
+    return eqx.filter_eval_shape(choose, terms, y0, args)
+
+
+def default_solver(equation: Equation, calculus: str | None) -> AbstractSplitting:
+    is_ito = calculus_of(equation).is_ito(calculus)
+    return _for_ito(equation) if is_ito else _for_stratonovich(equation)

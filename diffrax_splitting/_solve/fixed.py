@@ -1,0 +1,177 @@
+"""Fixed steps, as a plain `lax.scan` over a solver's step.
+
+Steps go in blocks. A block's times, and for one path its noise, are computed at once,
+which leaves a loop small enough for XLA to compile as one kernel.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax as dfx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._brownian.loops import threaded
+from .._engine.step import first_failure
+from .._sde.equation import Increments
+from .._sde.structure import is_scheduled
+from .._tracing.compiler import checkpoint, on_every_device
+from .._tracing.loops import bounded_loop, nested_lengths, stopping_loop
+from .._util.trees import as_arrays, size_of, where
+from .._util.types import Tree
+from .output import Saved
+from .run import Outcome, Run
+from .schedule import ListedStep
+
+# A block holds about this many numbers of state, and this many steps at most.
+_BLOCK_NUMBERS = 2**16
+_BLOCK_STEPS = 2**9
+# A loop of unknown length tests for its end after so many steps, and one that may stop.
+_BLOCK_IF_UNKNOWN = 4
+_BLOCK_IF_STOPPING = 32
+# The paths that may stop run in a queue, with about this many numbers of state at once.
+_LANE_NUMBERS = 2048
+# A gradient through a loop of unknown length is quickest for its first so many blocks.
+_LIKELY_BLOCKS = 64
+
+
+class _Carry(NamedTuple):
+    y: Tree
+    solver_state: Any
+    result: dfx.RESULTS
+
+
+class _Progress(NamedTuple):
+    number: Array  # of the next step
+    is_running: Array
+    carry: _Carry
+    saved: Saved
+    meter_state: Any
+
+
+def _block_length(run: Run) -> int:
+    bound = run.schedule.bound
+    numbers = max(size_of(run.equation.y), 1) * run.options.batch * run.solver.num_parts
+    most = max(min(_BLOCK_NUMBERS // numbers, _BLOCK_STEPS), 1)
+    if run.options.checkpoint_every is not None:
+        most = run.options.checkpoint_every
+    elif run.may_stop:
+        most = min(8 * most, _BLOCK_IF_STOPPING, max(bound // 16, 1))
+    elif run.schedule.count_is == "unknown":
+        most = min(most, _BLOCK_IF_UNKNOWN)
+    elif run.schedule.count_is == "near" or run.options.progress_meter is not None:
+        most = min(most, max(bound // 64, 1))
+    # Equal blocks leave the fewest spare steps.
+    blocks = math.ceil(bound / most)
+    return math.ceil(bound / blocks)
+
+
+def _take_block(run: Run, steps: ListedStep, carry: _Carry) -> tuple[_Carry, Tree]:
+    """The carry after these steps, and the state at the end of each."""
+
+    def draw(step: ListedStep) -> Increments:
+        return run.solver.draw(run.equation, run.interval(step))
+
+    def take(carry: _Carry, row: tuple[ListedStep, Any, Tree]) -> tuple[_Carry, Tree]:
+        listed, increments, inputs = row
+        step = run.advance(
+            run.interval(listed),
+            draw(listed) if increments is None else increments,
+            carry.y,
+            carry.solver_state,
+            inputs=inputs,
+            starts_gap=listed.starts_gap,
+        )
+        result = carry.result
+        if step.result is not None:
+            result = where(listed.is_spare, result, first_failure([result, step.result]))
+        # Spare steps repeat the last from its start. To step on could leave the fields'
+        # domain, and a NaN there would reach the gradient.
+        following = _Carry(
+            y=where(listed.is_last, carry.y, step.y),
+            solver_state=where(listed.is_spare, carry.solver_state, step.state),
+            result=result,
+        )
+        return following, step.y if step.reported is None else step.reported
+
+    # A wide step draws its own noise, which then stays in the cache. A query by time has
+    # too much to work out for each step alone.
+    draws_ahead = not run.is_wide or not is_scheduled(run.equation)
+    increments = jax.vmap(draw)(steps) if draws_ahead else None
+    inputs = run.output.arguments.rows(steps.gap)
+    with threaded(size_of(run.equation.y) * run.options.batch):
+        return lax.scan(take, carry, (steps, increments, inputs))
+
+
+def _repeat(run: Run, turn: Callable, first: _Progress, blocks: int) -> _Progress:
+    def is_running(progress: _Progress) -> Array:
+        return progress.is_running
+
+    count_is = run.schedule.count_is
+    if count_is == "unknown" or run.may_stop:
+        stages = [nested_lengths(blocks)]
+        if count_is == "unknown" and blocks > _LIKELY_BLOCKS:
+            # The rest sit behind one branch, which is cheap to pass by.
+            stages = [(_LIKELY_BLOCKS,), (1, *stages[0])]
+        # A queue would show the progress of a few paths as that of all.
+        is_queued = run.may_stop and run.options.progress_meter is None
+        lanes = max(_LANE_NUMBERS // size_of(run.equation.y), 64) if is_queued else None
+        return stopping_loop(is_running, turn, first, stages, lanes=lanes)
+    if blocks == 1:
+        return turn(first)
+    if count_is == "near":
+        return bounded_loop(is_running, turn, first, (blocks,))
+    if run.options.checkpoint_every is not None:
+        turn = checkpoint(turn)
+    return lax.scan(lambda progress, _: (turn(progress), None), first, length=blocks)[0]
+
+
+def fixed_steps(run: Run) -> Outcome:
+    schedule = run.schedule
+    meter = run.options.progress_meter
+    length = _block_length(run)
+    total = jnp.asarray(schedule.total)
+    last = jnp.minimum(total, schedule.bound)
+
+    def turn(progress: _Progress) -> _Progress:
+        steps = schedule.steps(progress.number + jnp.arange(length, dtype=jnp.int32))
+        carry, states = _take_block(run, steps, progress.carry)
+        number = progress.number + length
+        meter_state = None
+        if meter is not None:
+            share = jnp.minimum(number.astype(float) / jnp.maximum(total, 1), 1)
+            meter_state = meter.step(progress.meter_state, share)
+        return _Progress(
+            number=number,
+            is_running=(number < last)
+            & ~jnp.asarray(run.solver.has_stopped(carry.solver_state)),
+            carry=carry,
+            saved=run.output.written(progress.saved, steps, states),
+            meter_state=meter_state,
+        )
+
+    first = _Progress(
+        number=jnp.zeros((), jnp.int32),
+        is_running=last > 0,
+        carry=_Carry(
+            run.equation.y, run.initial_state(), as_arrays(dfx.RESULTS.successful)
+        ),
+        saved=run.output.start(run.equation.y),
+        meter_state=None if meter is None else meter.init(),
+    )
+    end = _repeat(run, turn, on_every_device(first), -(-schedule.bound // length))
+    if meter is not None:
+        meter.close(end.meter_state)
+    has_stopped = jnp.asarray(run.solver.has_stopped(end.carry.solver_state))
+    is_cut = (total > schedule.bound) & ~has_stopped
+    return Outcome(
+        saved=end.saved,
+        state=end.carry.solver_state,
+        result=dfx.RESULTS.where(is_cut, dfx.RESULTS.max_steps_reached, end.carry.result),
+        accepted=total,
+        rejected=jnp.zeros_like(total),
+        most=schedule.bound,
+    )

@@ -1,0 +1,123 @@
+"""What a solve keeps at its listed times, and the arguments of its fields in each gap."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._util.trees import as_arrays, is_finite, rows, where
+from .._util.types import Args, Field, Tree
+from .schedule import ListedStep, Schedule
+
+
+class Arguments(NamedTuple):
+    args: Args
+    inputs: Tree  # with a row for each gap, or `None`
+
+    def in_gap(self, gap: int | Array) -> Args:
+        return self.with_row(self.rows(gap))
+
+    def rows(self, gaps: int | Array) -> Tree:
+        # A gather, since XLA adds its transpose in place and that of a slice in full.
+        return jax.tree.map(lambda x: jnp.take(x, gaps, axis=0, mode="clip"), self.inputs)
+
+    def with_row(self, row: Tree) -> Args:
+        return self.args if self.inputs is None else (self.args, row)
+
+
+class Saved(NamedTuple):
+    value: Tree
+    is_finite: Array | None  # of the state, if the value is something else
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    """Keeps a `Saved` for each listed time, on a first axis."""
+
+    schedule: Schedule
+    arguments: Arguments
+    save: Field | None
+    # A repeated time ends no step, yet may have an input of its own. Then the states are
+    # kept, and `save` is applied to them at the end.
+    saves_afterwards: bool
+
+    def start(self, y0: Tree) -> Saved:
+        """As in Diffrax, a time that is never reached stays infinite."""
+        is_start = jnp.arange(len(self.schedule.before)) == 0
+
+        def room(x: Array) -> Array:
+            blank = jnp.inf if jnp.issubdtype(x.dtype, jnp.inexact) else jnp.zeros_like(x)
+            return jax.vmap(jnp.where, (0, None, None))(is_start, x, blank)
+
+        return jax.tree.map(room, self._kept(jnp.zeros((), jnp.int32), y0))
+
+    def written(self, saved: Saved, steps: ListedStep, states: Tree) -> Saved:
+        """With the `states` at the ends of those `steps` that end a gap."""
+        is_saved = steps.ends_gap & ~steps.is_spare
+        # The others go beyond the end. A gradient is linear only if no two places are
+        # alike.
+        beyond = len(self.schedule.before) + jnp.arange(len(is_saved), dtype=jnp.int32)
+        places = jnp.where(is_saved, steps.gap + 1, beyond)
+
+        def kept() -> Saved:
+            return jax.vmap(self._kept)(steps.gap + 1, states)
+
+        if self._is_plain:
+            values = kept()
+        else:
+            blank = jax.tree.map(
+                lambda x: jnp.zeros_like(x, shape=(len(places), *x.shape[1:])), saved
+            )
+            values = lax.cond(eqxi.unvmap_any(jnp.any(is_saved)), kept, lambda: blank)
+        return jax.tree.map(
+            lambda x, new: x.at[places].set(new, mode="drop", unique_indices=True),
+            saved,
+            values,
+        )
+
+    def held(self, saved: Saved, is_held: Array, y: Tree) -> Saved:
+        """With the state `y` at each time that `is_held`."""
+        places = jnp.arange(len(is_held), dtype=jnp.int32)
+        if self._is_plain:
+            values = jax.vmap(lambda _: Saved(y, None))(places)
+        else:
+            values = lax.map(lambda place: self._kept(place, y), places)
+        return jax.vmap(where)(is_held, values, saved)
+
+    def finished(self, saved: Saved) -> tuple[Tree, Array]:
+        """The values at all the times, and whether the states there are finite."""
+        first = jnp.asarray(self.schedule.first)
+        places = jnp.arange(len(first), dtype=jnp.int32)
+        is_repeat = jnp.append(False, first[1:] == first[:-1])
+        saved = rows(saved, lax.cummax(jnp.where(is_repeat, 0, places)))
+        if saved.is_finite is not None:
+            return saved.value, jnp.all(saved.is_finite)
+        if self.save is None:
+            return saved.value, is_finite(saved.value)
+        return jax.vmap(self._applied)(places, saved.value), is_finite(saved.value)
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.save is None or self.saves_afterwards
+
+    def _kept(self, place: Array, y: Tree) -> Saved:
+        if self._is_plain:
+            return Saved(y, None)
+        return Saved(self._applied(place, y), is_finite(y))
+
+    def _applied(self, place: Array, y: Tree) -> Tree:
+        assert self.save is not None
+        t = jnp.asarray(self.schedule.times.ts)[place]
+        value = self.save(t, y, self.arguments.in_gap(jnp.maximum(place - 1, 0)))
+        leaves = jax.tree.leaves(value)
+        if not leaves or not all(map(eqx.is_array_like, leaves)):
+            raise TypeError(
+                "`save` must return a number, an array or a PyTree of them; got "
+                f"{eqx.tree_pformat(value)}."
+            )
+        return as_arrays(value)

@@ -1,0 +1,226 @@
+"""The schedule of a solve: the cells into which it divides the gaps between its times.
+
+A fixed step is one cell. Adaptive steps have one cell in each gap, which they halve.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._brownian.times import Times, Vector, in_order
+from .._util import checks
+from .._util.types import Scalar
+
+_MOST_TABULATED = 2**14
+_MOST_IF_TRACED = 2**20
+_MOST_ATTEMPTS = 2**13
+# Times are coarse if their rounding is this share of a gap. Beyond the second, a field
+# that reads them would be wrong.
+_COARSE = 1e-3
+_TOO_COARSE = 0.05
+
+
+class ListedStep(NamedTuple):
+    """A step of the schedule, or several on a first axis."""
+
+    t0: Array
+    t1: Array
+    length: Array
+    cell: Array  # its number in the order of the solve
+    gap: Array
+    starts_gap: Array
+    ends_gap: Array
+    is_last: Array
+    is_spare: Array  # whether it repeats the last, to fill a block
+
+
+class Tolerance(NamedTuple):
+    rtol: Array
+    atol: Array
+    longest_step: Array | None
+
+
+class Schedule(eqx.Module):
+    """Equal cells within each gap.
+
+    Attributes:
+        times: The listed times.
+        before: How many cells come before each time, in the order of time.
+        bound: On the steps, or on the attempts of adaptive steps.
+        count_is: How the count of steps stands to `bound`: "exact", "near" or "unknown".
+        coarseness: Whether the dtype holds the times "well", "coarsely" or "badly".
+        tolerance: For adaptive steps.
+        table: Every cell and a spare one, if they were worked out before tracing.
+    """
+
+    times: Times
+    before: Vector
+    bound: int = eqx.field(static=True)
+    count_is: str = eqx.field(static=True)
+    coarseness: str = eqx.field(static=True)
+    tolerance: Tolerance | None = None
+    table: ListedStep | None = None
+
+    @property
+    def total(self) -> Any:
+        return self.before[-1]
+
+    @property
+    def first(self) -> Vector:
+        """How many cells come before each time, in the order of the solve."""
+        counts = in_order(self.before, self.times.direction)
+        return abs(counts - counts[0])
+
+    @property
+    def solver_times(self) -> Array:
+        """The listed times, negated if need be so that they increase."""
+        return self.times.direction * jnp.asarray(self.times.ts)
+
+    def tabulated(self, size: int) -> "Schedule":
+        numbers = np.arange(size + 1, dtype=np.int32)
+        return dataclasses.replace(self, table=self._worked_out(numbers))
+
+    def from_zero(self) -> "Schedule":
+        return dataclasses.replace(self, times=self.times.from_zero(), table=None)
+
+    def steps(self, numbers: Array) -> ListedStep:
+        """Any number past the last step gives that step again, as a spare one."""
+        if self.table is None:
+            return self._worked_out(numbers)
+        return ListedStep(*(jnp.take(x, numbers, mode="clip") for x in self.table))
+
+    def gap_of(self, cell: Vector) -> Any:
+        xp = checks.numpy_for(self.before, cell)
+        return xp.searchsorted(xp.asarray(self.first)[:-1], cell, "right") - 1
+
+    @jax.numpy_dtype_promotion("standard")
+    def _worked_out(self, number: Vector) -> ListedStep:
+        xp = checks.numpy_for(self.times, self.before, number)
+        direction = self.times.direction
+        ts = direction * xp.asarray(self.times.ts)
+        first = xp.asarray(self.first)
+        cell = xp.clip(number, 0, xp.maximum(self.total - 1, 0))
+        gap = self.gap_of(cell)
+        count = xp.maximum(first[gap + 1] - first[gap], 1)
+        length = xp.asarray(in_order(self.times.gaps, direction))[gap] / count.astype(
+            ts.dtype
+        )
+        within = (cell - first[gap]).astype(ts.dtype)
+        ends_gap = cell + 1 >= first[gap + 1]
+        return ListedStep(
+            t0=ts[gap] + within * length,
+            # The end of a gap is read from the times, so that `t == 2.0` holds there.
+            t1=xp.where(ends_gap, ts[gap + 1], ts[gap] + (within + 1) * length),
+            length=length,
+            cell=cell.astype(ts.dtype),
+            gap=gap.astype(np.int32),
+            starts_gap=cell == first[gap],
+            ends_gap=ends_gap,
+            is_last=cell + 1 >= self.total,
+            is_spare=number >= self.total,
+        )
+
+
+def _coarseness(times: Times) -> str:
+    if checks.is_traced(times) or not times.elapsed[-1]:
+        return "well"
+    mean_gap = times.elapsed[-1] / times.rank[-1]
+    share = np.spacing(np.max(abs(times.ts))) / mean_gap
+    return "badly" if share > _TOO_COARSE else "coarsely" if share > _COARSE else "well"
+
+
+def _check_count(count: float | int, times: Times) -> None:
+    most = min(2 ** (jnp.finfo(times.ts.dtype).nmant + 1), 2**30)
+    if count > most:
+        raise ValueError(
+            f"A solve may take {most} steps with times in {times.ts.dtype}; got "
+            f"{count:.10g}. Raise `dt` or lower `steps`, or turn on `jax_enable_x64`. To "
+            "solve in legs, give each its own key from `jax.random.split`, or pass them "
+            "all one Brownian path."
+        )
+
+
+def _tabulated_if_known(schedule: Schedule, size: int) -> Schedule:
+    if checks.is_traced((schedule.times, schedule.before)) or size > _MOST_TABULATED:
+        return schedule
+    return schedule.tabulated(size)
+
+
+def _by_count(times: Times, steps: int) -> Schedule:
+    _check_count(steps, times)
+    if steps < len(times.gaps):
+        gaps = times.rank[-1]
+        message = (
+            f"`steps` must be at least the number of gaps between different times, "
+            f"{checks.describe(gaps)}; got {steps}. Every time ends a step."
+        )
+        times = times._replace(rank=checks.require(times.rank, gaps <= steps, message))
+    schedule = Schedule(
+        times, times.steps_in_all(steps), steps, "exact", _coarseness(times)
+    )
+    return _tabulated_if_known(schedule, steps)
+
+
+def _by_length(times: Times, dt: Scalar, max_steps: int | None) -> Schedule:
+    if checks.is_traced((times, dt)):
+        bound = max_steps or _MOST_IF_TRACED
+        before = times.steps_of_length(dt, bound + 1)
+        return Schedule(times, before, bound, "unknown", _coarseness(times))
+    before = times.steps_of_length(dt, 2**30)
+    # A power of four, so that other times seldom compile again.
+    bound = 4 ** -(-(max(int(before[-1]), 1) - 1).bit_length() // 2)
+    return _tabulated_if_known(
+        Schedule(times, before, bound, "near", _coarseness(times)), bound
+    )
+
+
+def _by_tolerance(times: Times, tolerance: Tolerance, bound: int) -> Schedule:
+    schedule = Schedule(
+        times, times.rank, bound, "unknown", _coarseness(times), tolerance
+    )
+    return _tabulated_if_known(schedule, len(times.gaps))
+
+
+def schedule_for(
+    times: Times, *, dt: Any, steps: Any, rtol: Any, atol: Any, max_steps: Any
+) -> Schedule:
+    """From the arguments of `solve`, which are checked."""
+    given = {"dt": dt, "steps": steps, "rtol": rtol, "atol": atol}
+    names = [name for name, value in given.items() if value is not None]
+    if names not in (["dt"], ["steps"], ["rtol", "atol"], ["dt", "rtol", "atol"]):
+        raise ValueError(
+            "`solve` takes one of `dt` (the longest step), `steps` (their number), or "
+            "both `rtol` and `atol` (to adapt them, with or without `dt`); got "
+            f"{' and '.join(names) or 'none'}."
+        )
+    if max_steps is not None:
+        max_steps = checks.count("max_steps", max_steps)
+    if steps is not None:
+        return _by_count(times, checks.count("steps", steps))
+
+    fewest = 0.0
+    if dt is not None:
+        dt = checks.positive("dt", checks.scalar("dt", dt))
+        if not checks.is_traced((times, dt)):
+            fewest = float(times.elapsed[-1]) / float(dt)
+            _check_count(fewest, times)
+    if dt is not None and rtol is None:
+        return _by_length(times, dt, max_steps)
+
+    rtol = checks.non_negative("rtol", checks.scalar("rtol", rtol))
+    atol = checks.non_negative("atol", checks.scalar("atol", atol))
+    message = "One of `rtol` and `atol` must be positive; got 0 for both."
+    rtol, atol = checks.require((rtol, atol), rtol + atol > 0, message)
+    tolerance = Tolerance(
+        rtol=jnp.asarray(rtol, times.ts.dtype),
+        atol=jnp.asarray(atol, times.ts.dtype),
+        longest_step=None if dt is None else jnp.asarray(dt, times.ts.dtype),
+    )
+    # The attempts that `dt` needs are added in multiples, to compile again only seldom.
+    attempts = _MOST_ATTEMPTS * (1 + round(fewest / _MOST_ATTEMPTS)) + len(times.gaps)
+    return _by_tolerance(times, tolerance, max_steps or attempts)

@@ -1,0 +1,146 @@
+"""`solve`: one call for any SDE."""
+
+from typing import Any
+
+import diffrax as dfx
+import numpy as np
+
+from .._brownian.times import Times
+from .._models.base import AbstractModel
+from .._solvers.refusals import check_is_solver
+from .._tracing.compiler import mapped_size
+from .._util import checks
+from .._util.types import Args, Count, Field, Scalar, Tree
+from .arguments import (
+    check_sde,
+    checked_inputs,
+    checked_start,
+    explaining_lists,
+    report_failures,
+    traceable,
+    warn_of_key_order,
+)
+from .assembly import solution
+from .devices import layout_of
+from .output import Arguments
+from .problem import Problem
+from .run import Options
+from .schedule import schedule_for
+
+
+def solve(
+    sde: Any,
+    y0: Tree,
+    ts: Any,
+    key: Any,
+    *,
+    args: Args = None,
+    dt: Scalar | None = None,
+    steps: Count | None = None,
+    rtol: Scalar | None = None,
+    atol: Scalar | None = None,
+    solver: dfx.AbstractSolver | None = None,
+    inputs: Tree = None,
+    after_step: Field | None = None,
+    until: Field | None = None,
+    save: Field | None = None,
+    shape: Tree = None,
+    estimate_error: bool = False,
+    calculus: str | None = None,
+    max_steps: Count | None = None,
+    checkpoint_every: Count | None = None,
+    progress_meter: dfx.AbstractProgressMeter | None = None,
+) -> dfx.Solution:
+    """Solves an SDE, and gives its state at the times `ts`.
+
+    Give `dt`, or `steps`, or `rtol` and `atol`. Every listed time ends a step, so nothing
+    is interpolated, and uneven times cost no more than even ones. The call is compiled,
+    and works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Args:
+        sde: An `SDE`, a model such as `CIR`, or a function from a Brownian path to terms.
+        y0: The state at `ts[0]`: a PyTree of numbers or arrays. It is stepped in the
+            precision of the times, and in float32 at least.
+        ts: The times, the start included. They may decrease throughout, and may repeat.
+            The interval between two neighbours is called a gap.
+        key: A JAX random key, an array of keys for a batch of paths, or a Brownian path.
+        args: Passed to the drift, the diffusion and the three hooks below.
+        dt: The longest step. Without tolerances, each gap takes equal steps.
+        steps: The total number of steps. Each gap gets one, and the rest are shared in
+            proportion to length. It is the fastest form for gradients and traced times.
+        rtol: With `atol`, steps adapt so that their errors add up to about
+            `atol + rtol * |y|`.
+        atol: See `rtol`.
+        solver: By default that of `choose_solver`. An Itô SDE is converted for a
+            Stratonovich solver.
+        inputs: A PyTree whose arrays have a row for each gap. Within gap i, every
+            function gets `(args, inputs[i])` in place of `args`.
+        after_step: `after_step(t, y, args)` gives the state from which the solve goes on,
+            after every accepted step. A saved value is the one after it.
+        until: `until(t, y, args)` gives a signed distance, or an array of them, which is
+            positive while the path may go on. The path stops when one reaches zero, also
+            between the ends of a step. From then on `ys` holds the state at the hit, and
+            `stats["hit_time"]` is its time, or infinity if there was none.
+        save: `save(t, y, args)` gives what `ys` holds in place of the state. It gets the
+            input of the gap that ends at `t`, and at the start that of the first gap.
+        shape: The shape of the noise, if `sde` is a function.
+        estimate_error: Whether to solve again on the same path with half the step, and
+            put the size of the error of `ys` in `stats["error"]`.
+        calculus: As for `choose_solver`, if `sde` is a function.
+        max_steps: A bound for adaptive steps (by default 8,192 attempts of up to 16
+            steps), or for a `dt` when it or `ts` is traced (2**20 steps).
+        checkpoint_every: A gradient stores the state once in this many steps, and
+            recomputes the rest.
+        progress_meter: One of Diffrax's.
+
+    Returns:
+        A `diffrax.Solution`. `ys` starts with `y0`, and has any axes of `key` first.
+            `stats["solver"]` names the solver. A failure raises nothing: `result` says
+            for each path whether it left the finite numbers or ran out of steps, and
+            outside `jit` there is also a warning.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: 0.5)
+        dsp.solve(sde, 1.0, [0, 0.3, 1], jr.split(key, 100), dt=0.1).ys  # (100, 3)
+        ```
+    """
+    has_path = isinstance(key, dfx.AbstractBrownianPath)
+    check_sde(sde, shape, has_path)
+    warn_of_key_order(sde, y0)
+    if solver is not None:
+        check_is_solver(solver)
+    source = traceable("key", key) if has_path else checks.keys(key)
+    times = Times.of(ts)
+    schedule = schedule_for(
+        times, dt=dt, steps=steps, rtol=rtol, atol=atol, max_steps=max_steps
+    )
+
+    def hook(name: str, function: Field | None) -> Field | None:
+        return None if function is None else traceable(name, checks.field(name, function))
+
+    may_repeat = checks.is_traced(times) or not np.all(times.gaps > 0)
+    problem = Problem(
+        sde=traceable("sde", sde),
+        y0=checked_start(y0),
+        arguments=Arguments(
+            traceable("args", args), checked_inputs(inputs, len(times.gaps))
+        ),
+        shape=shape,
+        calculus=checks.one_of("calculus", calculus, "ito", "stratonovich"),
+        solver=solver,
+        after_step=hook("after_step", after_step),
+        until=hook("until", until),
+        save=hook("save", save),
+        saves_afterwards=may_repeat and inputs is not None,
+        estimate_error=bool(estimate_error),
+        is_verified=isinstance(sde, AbstractModel) and sde.verify(y0),
+    )
+    if checkpoint_every is not None:
+        checkpoint_every = checks.count("checkpoint_every", checkpoint_every)
+    num_keys = 1 if has_path else max(source.size, 1)
+    options = Options(num_keys * mapped_size(), checkpoint_every, progress_meter)
+    with explaining_lists(y0):
+        solved = solution(problem, source, schedule, options, layout_of(source))
+    report_failures(solved.result)
+    return solved

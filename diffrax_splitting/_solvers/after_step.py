@@ -1,0 +1,113 @@
+"""A change of the state after every step."""
+
+from typing import Any
+
+import diffrax as dfx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._engine.inside import Start
+from .._engine.step import Step
+from .._sde.equation import Equation, Increments
+from .._sde.interval import Interval
+from .._util import checks
+from .._util.trees import where
+from .._util.types import Args, Field, Scalar, Tree
+from .base import AbstractSplitting, is_ours
+from .foreign import adopted
+from .refusals import backsolve_error, check_is_solver
+from .wrappers import AbstractWrapper
+
+
+class AfterStep(AbstractWrapper, dfx.AbstractWrappedSolver):
+    """Applies a function to the state after every step, as `solve(after_step=...)` does.
+
+    It can reflect, project, wrap, reset or dose. It is not applied to `y0`. A value that
+    is saved at a step's end is the one after it, and a value inside a step is the
+    solver's own. Gradients flow through it, except under `BacksolveAdjoint`.
+
+    Args:
+        solver: Any solver that takes one term or a `MultiTerm`.
+        fn: `fn(t, y, args)` gives the state from which the solve goes on. It must keep
+            the shapes and dtypes of `y`.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -1.0, lambda t, y, args: 0.5)
+        terms = sde.terms(dsp.LevyGrid(0, 1, 0.1, (), key))
+        reflected = dsp.AfterStep(dsp.ShiftedRalston(), lambda t, y, args: abs(y))
+        assert dfx.diffeqsolve(terms, reflected, 0, 1, 0.1, 0.2).ys[0] >= 0
+        ```
+    """
+
+    solver: dfx.AbstractSolver
+    fn: Field
+
+    def __init__(self, solver: dfx.AbstractSolver, fn: Field):
+        check_is_solver(solver)
+        self.solver = solver
+        self.fn = checks.field("after_step", fn)
+        self.interpolation = solver.interpolation if is_ours(solver) else "path"
+
+    @property
+    def inner(self) -> AbstractSplitting:
+        return adopted(self.solver)
+
+    @property
+    def has_hooks(self) -> bool:
+        return True
+
+    @property
+    def takes_tables(self) -> bool:
+        return False  # A table is fitted to the step's end, which `fn` has moved.
+
+    def prepare(self, equation: Equation) -> Equation:
+        if equation.is_adjoint:
+            raise backsolve_error(self)
+        return self.inner.prepare(equation)
+
+    def value_inside(self, start: Start, interval: Interval, t: Scalar) -> Tree:
+        return self.inner.value_inside(start, interval, t)
+
+    def advance(
+        self,
+        equation: Equation,
+        interval: Interval,
+        increments: Increments,
+        y0: Tree,
+        state: Any,
+    ) -> Step:
+        step = self.inner.advance(equation, interval, increments, y0, state)
+        if interval.is_trial:
+            return step
+        y1 = _changed_state(
+            self.fn, equation.direction * interval.t1, step.y, equation.args
+        )
+        is_left_alone = self.inner.has_stopped(step.state) | (interval.h <= 0)
+        y1 = where(is_left_alone, step.y, y1)
+        following = Interval(interval.t1, interval.t1 + interval.h)
+        state = self.inner.renewed_state(equation, following, y1, step.state, True)
+        return Step(y1, step.error, state, step.result)
+
+
+def _changed_state(after_step: Field, t: Scalar, y: Tree, args: Args) -> Tree:
+    changed = after_step(t, y, args)
+    if not checks.same_shapes(changed, y):
+        raise ValueError(
+            f"`after_step` must return a state of shape {checks.shapes(y)}; got "
+            f"{'None' if changed is None else checks.shapes(changed)}. Return the "
+            "whole state, and pick what to keep of it with `save`."
+        )
+    return jax.tree.map(_in_same_dtype, changed, y)
+
+
+def _in_same_dtype(new: Any, old: Array) -> Array:
+    new = jnp.asarray(new)
+    is_plain_number = new.weak_type and not jnp.iscomplexobj(new)
+    if new.dtype != old.dtype and not is_plain_number:
+        raise TypeError(
+            f"`after_step` must keep the dtype of the state, {old.dtype}; got "
+            f"{new.dtype}. Cast it with `.astype(y.dtype)`, and hold a count as a float."
+        )
+    return new.astype(old.dtype)

@@ -1,0 +1,127 @@
+"""One of Diffrax's solvers, behind the protocol of a step."""
+
+import copy
+from collections.abc import Set
+from typing import Any, ClassVar
+
+import diffrax as dfx
+import equinox as eqx
+from jaxtyping import Array
+
+from .._diffrax.loop import WithoutLoop
+from .._engine.ode import standalone
+from .._engine.step import Step, renewed_if
+from .._sde.equation import Equation, Increments
+from .._sde.interval import Interval
+from .._util import checks
+from .._util.trees import as_arrays
+from .._util.types import Args, Flag, Scalar, Tree
+from .base import AbstractSplitting, Orders, is_ours
+
+
+class Foreign(AbstractSplitting):
+    """The solver queries the Brownian path itself, so no noise is drawn for it."""
+
+    solver: dfx.AbstractSolver
+    orders: ClassVar = Orders(ode=1, strong=0.5)  # for a solver that declares none
+
+    @property
+    def takes_tables(self) -> bool:
+        return False
+
+    def prepare(self, equation: Equation) -> Equation:
+        if isinstance(self.solver, dfx.AbstractSRK):
+            message = (
+                f"Diffrax's `{type(self.solver).__name__}` gives the drift the wrong "
+                "sign backwards in time, and these times decrease. Leave `solver` out, "
+                "or pass one such as `ShiftedRalston()`."
+            )
+            equation = copy.copy(equation)
+            equation.y = checks.require(equation.y, equation.direction > 0, message)
+        return equation
+
+    def noise_fields(self, available: Set[str]) -> Set[str]:
+        return set()
+
+    def initial_state(self, equation: Equation, interval: Interval) -> Any:
+        return self._first_state(equation, interval, equation.y)
+
+    def renewed_state(
+        self, equation: Equation, interval: Interval, y: Tree, state: Any, is_stale: Flag
+    ) -> Any:
+        return renewed_if(
+            is_stale, lambda: self._first_state(equation, interval, y), state
+        )
+
+    def advance(
+        self,
+        equation: Equation,
+        interval: Interval,
+        increments: Increments,
+        y0: Tree,
+        state: Any,
+    ) -> Step:
+        y1, error, dense_info, state, result = standalone(self.solver, y0).step(
+            equation.wrapped, interval.t0, interval.t1, y0, equation.args, state, False
+        )
+        y1 = checks.like_state(y1, y0, "A vector field")
+        reported = None
+        if isinstance(self.solver, dfx.HalfSolver):
+            # It goes on from two half steps, but interpolates its one whole step.
+            whole = self.solver.interpolation_cls(
+                t0=interval.t0, t1=interval.t1, **dense_info
+            )
+            reported = checks.like_state(
+                whole.evaluate(interval.t1), y0, "A vector field"
+            )
+        return Step(y1, error, as_arrays(state), as_arrays(result), reported)
+
+    def order(self, terms: dfx.AbstractTerm) -> int:
+        return self.solver.order(terms) or self.orders.ode
+
+    def strong_order(self, terms: dfx.AbstractTerm) -> float:
+        return float(self.solver.strong_order(terms) or self.orders.strong)
+
+    def error_order(self, terms: dfx.AbstractTerm) -> Scalar | None:
+        return self.solver.error_order(terms)
+
+    def _first_state(self, equation: Equation, interval: Interval, y: Tree) -> Any:
+        solver = standalone(self.solver, y)
+        state = solver.init(equation.wrapped, interval.t0, interval.t1, y, equation.args)
+        return as_arrays(state)
+
+
+def adopted(solver: dfx.AbstractSolver) -> AbstractSplitting:
+    """Any solver, with the protocol of a step."""
+    return solver if is_ours(solver) else Foreign(solver)
+
+
+@eqx.filter_jit  # Traced once, and never run.
+def _trial(
+    solver: Any, terms: Any, t: Array, y: Tree, args: Args, controller: Any
+) -> Any:
+    solution = dfx.diffeqsolve(
+        terms,
+        solver,
+        t0=t,
+        t1=t + 1,
+        dt0=1.0,
+        y0=y,
+        args=args,
+        stepsize_controller=controller,
+        adjoint=WithoutLoop(),
+        max_steps=1,
+    )
+    return solution.ys
+
+
+def check_as_diffrax_would(
+    solver: dfx.AbstractSolver, terms: dfx.AbstractTerm, near: Equation, is_adaptive: bool
+) -> None:
+    """Raises whatever `diffeqsolve` would for one of Diffrax's solvers on these terms."""
+    controller = dfx.ConstantStepSize()
+    if is_adaptive:
+        controller = dfx.PIDController(rtol=1e-3, atol=1e-3)
+        if not isinstance(solver, dfx.AbstractAdaptiveSolver):
+            solver = dfx.HalfSolver(solver)
+    eqx.filter_eval_shape(_trial, solver, terms, near.t, near.y, near.args, controller)

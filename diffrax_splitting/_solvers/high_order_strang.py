@@ -1,0 +1,37 @@
+"""High order Strang splitting."""
+
+from typing import ClassVar
+
+import diffrax as dfx
+import equinox as eqx
+
+from .variants import HIGH_ORDER_STRANG
+from .walking import AbstractPathSplitting, Scheme
+
+
+class HighOrderStrang(AbstractPathSplitting, dfx.AbstractAdaptiveSolver):
+    """High order Strang splitting, for Stratonovich SDEs with commutative noise.
+
+    Strong order 1.5 and weak order 2. If the noise does not commute it still converges
+    to the Stratonovich solution, at strong order 0.5. Without flows a step takes 4
+    drift and 12 diffusion evaluations ("linear": 6 and 8), and an adaptive one takes
+    2 and 8 more. The paths are `HS1` and `HS2` of Foster, dos Reis and Strange
+    (arXiv:2210.17543).
+
+    Args:
+        variant: "linear", "quadratic" and "smooth" read W and H, "swing" the swing too,
+            and "cubic" K instead. `None` takes "cubic" if the Brownian path has K, and
+            otherwise "swing", or "quadratic" on Diffrax's paths. On given increments it
+            takes "smooth", which does not jump as they change.
+        drift_solver: As for `PathSplitting`.
+        noise_solver: As for `PathSplitting`.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        dsp.solve(sde, 1.0, [0, 1], key, dt=0.1, solver=dsp.HighOrderStrang())
+        ```
+    """
+
+    scheme: ClassVar = Scheme(HIGH_ORDER_STRANG, strong_order=1.5)
+    variant: str | None = eqx.field(default=None, static=True)

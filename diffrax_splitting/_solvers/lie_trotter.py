@@ -1,0 +1,24 @@
+"""Lie–Trotter splitting."""
+
+from typing import ClassVar
+
+from .. import paths
+from .walking import AbstractPathSplitting, Scheme
+
+
+class LieTrotter(AbstractPathSplitting):
+    """Lie–Trotter splitting for Stratonovich SDEs: the drift, then the noise.
+
+    Strong order 1 for commutative noise and otherwise 0.5; weak order 1. A step takes
+    2 drift and 4 diffusion evaluations, and reads W. It is the path `LT1` of Foster,
+    dos Reis and Strange (arXiv:2210.17543). Arguments are as for `PathSplitting`.
+
+    Example:
+        ```python
+        sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
+        dsp.solve(sde, 1.0, [0, 1], key, dt=0.1, solver=dsp.LieTrotter())
+        ```
+    """
+
+    scheme: ClassVar = Scheme({None: paths.LT1}, strong_order=1.0)
+    variant: ClassVar = None

@@ -1,0 +1,83 @@
+"""Whether a function is a network, whose every call costs more than the rest of a
+step."""
+
+import enum
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from .walker import AbstractSpreadingRule, NotUnderstood, Operation, Traced, walk
+
+_LAYERS = ("dot_general", "conv_general_dilated")
+_ACTIVATIONS = ("tanh", "logistic", "erf", "erfc", "exp", "expm1", "sin", "cos")
+# A formula takes fewer operations than this for each number that it reads or gives.
+_MOST_FOR_A_FORMULA = 100
+
+
+class _Stage(enum.IntEnum):
+    """How far a value has come through a network."""
+
+    FIXED = 0
+    OF_STATE = 1
+    AFTER_LAYER = 2  # It has been through a product with fixed weights.
+    AFTER_RECTIFIER = 3
+    HIDDEN = 4  # It has been through a layer and an activation.
+
+
+class _Cost(AbstractSpreadingRule[_Stage]):
+    def __init__(self):
+        self.work = 0
+
+    def constant(self, value: Any) -> _Stage:
+        return _Stage.FIXED
+
+    def operation(self, operation: Operation, inputs: list[_Stage]) -> list[_Stage]:
+        stage = max(inputs, default=_Stage.FIXED)
+        name = operation.primitive.name
+        if self.is_reached(stage):
+            self.work += _work(operation)
+            if name in _LAYERS and _Stage.FIXED in inputs:
+                is_second = stage >= _Stage.AFTER_RECTIFIER
+                stage = _Stage.HIDDEN if is_second else _Stage.AFTER_LAYER
+            elif name in _ACTIVATIONS and stage >= _Stage.AFTER_LAYER:
+                stage = _Stage.HIDDEN
+            elif name == "max" and stage == _Stage.AFTER_LAYER:
+                stage = _Stage.AFTER_RECTIFIER
+        return [stage] * len(operation.outvars)
+
+    def is_reached(self, fact: _Stage) -> bool:
+        return fact > _Stage.FIXED
+
+    def join(self, facts: Sequence[_Stage], variable: Any) -> _Stage:
+        return max(facts)
+
+
+def _work(operation: Operation) -> int:
+    if operation.primitive.name == "dot_general":
+        (summed, _), _ = operation.params["dimension_numbers"]
+        left: Any = operation.invars[0].aval
+        output: Any = operation.outvars[0].aval
+        return output.size * math.prod(left.shape[axis] for axis in summed)
+    # Searches of a table, and the moving of entries, are no work worth saving.
+    is_arithmetic = operation.primitive.name in (
+        *_ACTIVATIONS,
+        "add",
+        "mul",
+        "div",
+        "max",
+    )
+    return sum(x.aval.size for x in operation.outvars) if is_arithmetic else 0  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def is_network(program: Traced, marked: Sequence[bool]) -> bool:
+    """Whether the `marked` inputs go through a hidden layer, or through as much work."""
+    rule = _Cost()
+    inputs = [_Stage.OF_STATE if is_marked else _Stage.FIXED for is_marked in marked]
+    try:
+        outputs = walk(program, inputs, rule)
+    except NotUnderstood:
+        return False
+    read = sum(x.size for x in itertools.compress(program.in_avals, marked))
+    given = sum(x.size for x in program.out_avals)
+    return _Stage.HIDDEN in outputs or rule.work > _MOST_FOR_A_FORMULA * max(read, given)

@@ -1,0 +1,63 @@
+"""What a function reads, proved from its traced program."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._util.types import Tree
+from .walker import (
+    AbstractSpreadingRule,
+    NotUnderstood,
+    Operation,
+    Traced,
+    operations,
+    walk,
+)
+
+
+class Dependence(AbstractSpreadingRule[bool]):
+    """The fact is whether an input can reach the value."""
+
+    def constant(self, value: Any) -> bool:
+        return False
+
+    def operation(self, operation: Operation, inputs: list[bool]) -> list[bool]:
+        return [any(inputs)] * len(operation.outvars)
+
+    def call(self, operation: Operation, inputs: list[bool]) -> list[bool]:
+        if not any(inputs):
+            return self.operation(operation, inputs)
+        return super().call(operation, inputs)
+
+    def is_reached(self, fact: bool) -> bool:
+        return fact
+
+    def join(self, facts: Sequence[bool], variable: Any) -> bool:
+        return any(facts)
+
+
+def is_reached(program: Traced, marked: Sequence[bool]) -> bool:
+    """Whether any of the `marked` inputs of a program can reach its result."""
+    try:
+        return any(walk(program, marked, Dependence()))
+    except NotUnderstood:
+        return True
+
+
+def reads(function: Callable[[Tree], Tree], x: Tree) -> bool:
+    """Whether the value of `x` can reach the result.
+
+    A zero derivative would not do, since `jnp.where(x > 0, a, b)` has one.
+    """
+    program = jax.make_jaxpr(lambda x: function(x))(x)
+    return is_reached(program, [True] * len(program.in_avals))
+
+
+def size_read(function: Callable[[], Tree]) -> int:
+    """How many numbers `function` reads from arrays, whether those are traced or not."""
+    program = jax.make_jaxpr(function)()
+    inner = (x for each in operations(program.jaxpr) for x in each.params.values())
+    arrays = [x for each in (program, *inner) for x in getattr(each, "consts", ())]
+    return sum({id(x): np.size(x) for x in arrays if np.ndim(x)}.values())

@@ -1,0 +1,78 @@
+"""A function as a traced program, and the few arrays that it really reads."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array
+
+from .._util.types import Tree
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A traced function. Two are equal if they were traced from the same source."""
+
+    source: Any
+    kept: tuple[jax.ShapeDtypeStruct, ...]  # the arrays that it must be given
+    run: Callable[..., Tree] = dataclasses.field(compare=False, repr=False)
+    recipe: tuple = dataclasses.field(compare=False, repr=False)
+
+    def __call__(self, kept: Sequence[Array], *arguments: Any) -> Tree:
+        return self.run(kept, *arguments)
+
+    def __reduce__(self) -> tuple:
+        """A traced program cannot be pickled, but its source can."""
+        return _retraced, self.recipe
+
+
+def _retraced(function: Callable, static: Any, types: Any) -> Program:
+    def program(arrays: Any, arguments: Any) -> Program:
+        return prune(function, eqx.combine(arrays, static), *arguments)[0]
+
+    return eqx.filter_eval_shape(program, *types)
+
+
+def prune(function: Callable, data: Any, *arguments: Any) -> tuple[Program, list[Array]]:
+    """`function(data, ...)` as a program, and the arrays that it really reads.
+
+    Those are the ones in `data`, and the traced ones in any closure.
+    """
+    arrays, static = eqx.partition(data, eqx.is_array)
+    closed, result = jax.make_jaxpr(
+        lambda arrays, *rest: function(eqx.combine(arrays, static), *rest),
+        return_shape=True,
+    )(arrays, *arguments)
+    values = [*closed.consts, *jax.tree.leaves(arrays)]
+    tree = jax.tree.structure(result)
+    # Tracing once more makes the constants arguments, so that they can be pruned too.
+    opened = jax.make_jaxpr(lambda *xs: jax.core.eval_jaxpr(closed.jaxpr, *xs))(
+        list(closed.consts), *jax.tree.leaves((arrays, arguments))
+    )
+    jaxpr, used = dce_jaxpr(opened.jaxpr, [True] * tree.num_leaves)
+    is_fixed = [not isinstance(x, jax.core.Tracer) for x in closed.consts]
+    is_fixed += [False] * (len(values) - len(is_fixed))
+    pairs = [
+        (x, fixed) for x, fixed, on in zip(values, is_fixed, used, strict=False) if on
+    ]
+    slots = [x if fixed else None for x, fixed in pairs]
+    kept = [jax.numpy.asarray(x) for x, fixed in pairs if not fixed]
+    is_read = used[len(values) :]
+    constants = opened.consts
+
+    def run(kept: Sequence[Array], *arguments: Any) -> Tree:
+        given = iter(kept)
+        inputs = [next(given) if x is None else x for x in slots]
+        inputs += itertools.compress(jax.tree.leaves(arguments), is_read)
+        return tree.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *inputs))
+
+    leaves, structure = jax.tree.flatten(static)
+    shapes = tuple(x.shape for x in jax.tree.leaves(arrays))
+    types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kept)
+    recipe = (function, static, jax.eval_shape(lambda: (arrays, arguments)))
+    return Program((function, tuple(leaves), structure, shapes), types, run, recipe), kept

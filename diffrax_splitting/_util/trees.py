@@ -1,0 +1,98 @@
+"""Arithmetic on PyTrees of arrays."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .types import Flag, Scalar, Tree
+
+
+def add(y: Tree, scale: Scalar, dy: Tree) -> Tree:
+    return jax.tree.map(lambda x, dx: x + scale * dx, y, dy)
+
+
+def subtract(y: Tree, other: Tree) -> Tree:
+    return jax.tree.map(jnp.subtract, y, other)
+
+
+def where(condition: Flag | Array, first: Tree, second: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def dot(first: Tree, second: Tree) -> Array:
+    products = jax.tree.map(lambda a, b: jnp.sum(jnp.conj(a) * b).real, first, second)
+    return functools.reduce(jnp.add, jax.tree.leaves(products))
+
+
+def magnitude(error: Tree, *others: Tree) -> Tree:
+    """One error estimate from several, which must not cancel. Any other may be `None`."""
+    others = tuple(x for x in others if x is not None)
+    if not others:
+        return error
+    return jax.tree.map(
+        lambda *xs: jnp.asarray(sum(map(abs, xs)), xs[0].dtype), error, *others
+    )
+
+
+def scaled(factor: Scalar, tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: factor * x, tree)
+
+
+def size_of(tree: Tree) -> int:
+    return sum(jnp.size(x) for x in jax.tree.leaves(tree))
+
+
+def is_finite(tree: Tree) -> Array:
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)]))
+
+
+def where_finite(tree: Tree) -> Tree:
+    """`tree`, with zero in place of each NaN or infinity."""
+    return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), tree)
+
+
+def rows(tree: Tree, index: int | slice | Array) -> Tree:
+    """Indexes the first axis of every array."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def total(trees: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda first, *rest: sum(rest, first), *trees)
+
+
+def matrix_times(matrix: Array, vector: Array) -> Array:
+    """Contracts the last axes of `matrix` with all of `vector`'s, in full precision."""
+    if vector.ndim == 0:
+        return matrix * vector
+    if vector.ndim == 1 and 0 < len(vector) <= 4:
+        # A few columns then fuse with the rest of a step, as a matrix product does not.
+        return total([matrix[..., i] * vector[i] for i in range(len(vector))])
+    return jnp.tensordot(matrix, vector, vector.ndim, precision="highest")
+
+
+def is_key(x: Any) -> bool:
+    return eqx.is_array(x) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def as_arrays(tree: Tree) -> Tree:
+    """Numbers as arrays with no weak type, as the carry of a loop must be."""
+    return jax.tree.map(
+        lambda x: x if is_key(x) else jnp.asarray(x, jnp.result_type(x)), tree
+    )
+
+
+def root_sum_of_squares(values: Array) -> Array:
+    """Over the first axis."""
+    # Term by term, since XLA gives a reduction to a library that is slow on so few.
+    return jnp.sqrt(sum(abs(x) ** 2 for x in values)).astype(values.dtype)
+
+
+def rms_norm(tree: Tree) -> Array:
+    """Over all the entries of real arrays."""
+    leaves = jax.tree.leaves(tree)
+    return jnp.sqrt(sum(jnp.sum(x**2) for x in leaves) / max(size_of(leaves), 1))
