@@ -112,3 +112,13 @@ def run_tables(about: str | None, *tables: Callable[[], None], x64: bool = True)
     print_machine()
     for name in chosen:
         names[name]()
+
+
+def seconds(run: Callable, *arguments: Any) -> float:
+    """The best of a few runs, after one to warm up."""
+    times = []
+    while len(times) < 2 or (sum(times[1:]) < 0.3 and len(times) < 50):
+        start = time.perf_counter()
+        jax.block_until_ready(run(*arguments))
+        times.append(time.perf_counter() - start)
+    return min(times[1:])
