@@ -49,6 +49,7 @@ nav:
   - Getting started: index.md
   - Simulate:
       - Simulating paths: simulating.md
+      - Along the path: along-the-path.md
       - Choosing a solver: solvers.md
       - Brownian paths: brownian.md
       - Adaptive steps: adaptive.md
@@ -63,6 +64,7 @@ nav:
   - Solve a stiff problem:
       - Stiff SDEs and SPDEs: stiff.md
   - Reference:
+      - Glossary: glossary.md
       - Your own path or flow: custom.md
       - Mathematics: mathematics.md
       - Limits: limits.md
