@@ -28,8 +28,8 @@ from .._sde.structure import is_scheduled
 from .._tracing.compiler import on_every_device
 from .._tracing.loops import (
     bounded_loop,
-    nested_lengths,
     recorded_loop,
+    stages_of,
     with_derivative_of,
 )
 from .._util.trees import as_arrays, rms_norm, where
@@ -250,13 +250,8 @@ def _replay(blocks: _Blocks, start: _Progress, levels: Array, count: Array) -> _
         block, step = blocks.attempt(now, size, needs_error=False)
         return blocks.moved(progress, keeps, size, block, step)
 
-    every = blocks.run.options.checkpoint_every
-    lengths = (
-        nested_lengths(len(levels))
-        if every is None
-        else (-(-len(levels) // every), every)
-    )
-    return bounded_loop(is_running, turn, on_every_device(start), lengths)
+    stages = stages_of(len(levels), checkpoint_every=blocks.run.options.checkpoint_every)
+    return bounded_loop(is_running, turn, on_every_device(start), stages)
 
 
 def adaptive_steps(

@@ -19,7 +19,7 @@ from .._engine.step import first_failure
 from .._sde.equation import Increments
 from .._sde.structure import is_scheduled
 from .._tracing.compiler import checkpoint, on_every_device
-from .._tracing.loops import bounded_loop, nested_lengths, stopping_loop
+from .._tracing.loops import bounded_loop, stages_of, stopping_loop
 from .._util.trees import as_arrays, size_of, where
 from .._util.types import Tree
 from .output import Saved
@@ -112,10 +112,8 @@ def _repeat(run: Run, turn: Callable, first: _Progress, blocks: int) -> _Progres
 
     count_is = run.schedule.count_is
     if count_is == "unknown" or run.may_stop:
-        stages = [nested_lengths(blocks)]
-        if count_is == "unknown" and blocks > _LIKELY_BLOCKS:
-            # The rest sit behind one branch, which is cheap to pass by.
-            stages = [(_LIKELY_BLOCKS,), (1, *stages[0])]
+        likely = _LIKELY_BLOCKS if count_is == "unknown" else None
+        stages = stages_of(blocks, likely=likely)
         # A queue would show the progress of a few paths as that of all.
         is_queued = run.may_stop and run.options.progress_meter is None
         lanes = max(_LANE_NUMBERS // size_of(run.equation.y), 64) if is_queued else None
@@ -123,7 +121,7 @@ def _repeat(run: Run, turn: Callable, first: _Progress, blocks: int) -> _Progres
     if blocks == 1:
         return turn(first)
     if count_is == "near":
-        return bounded_loop(is_running, turn, first, (blocks,))
+        return bounded_loop(is_running, turn, first, [(blocks,)])
     if run.options.checkpoint_every is not None:
         turn = checkpoint(turn)
     return lax.scan(lambda progress, _: (turn(progress), None), first, length=blocks)[0]
@@ -162,7 +160,7 @@ def fixed_steps(run: Run) -> Outcome:
         saved=run.output.start(run.equation.y),
         meter_state=None if meter is None else meter.init(),
     )
-    end = _repeat(run, turn, on_every_device(first), -(-schedule.bound // length))
+    end = _repeat(run, turn, on_every_device(first), math.ceil(schedule.bound / length))
     if meter is not None:
         meter.close(end.meter_state)
     has_stopped = jnp.asarray(run.solver.has_stopped(end.carry.solver_state))

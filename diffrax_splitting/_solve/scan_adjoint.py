@@ -1,7 +1,6 @@
 """An adjoint whose loop is a `lax.scan`."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,14 +18,18 @@ from .._engine.ode import with_bounded_stages
 from .._sde.controls import paths_in
 from .._solvers.base import is_ours
 from .._solvers.delegates import Unfenced
-from .._tracing.loops import bounded_loop, with_derivative_of, without_derivatives
+from .._tracing.loops import (
+    Stage,
+    bounded_loop,
+    stages_of,
+    with_derivative_of,
+    without_derivatives,
+)
 from .._util import checks
 from .._util.types import Count
 
 # Up to this bound on the steps, every one has room to be stored.
 _MOST_STORED = 1024
-# With no bound: 2**32 steps, for the memory of a thousand.
-_ENDLESS = (256,) * 4
 
 
 def _cells(terms: Any) -> int | None:
@@ -40,27 +43,13 @@ def _cells(terms: Any) -> int | None:
     return None
 
 
-def _stages(
-    bound: int | None, every: Count | None, cells: int | None
-) -> list[tuple[int, ...]]:
-    """The loops to run in turn, as the lengths of their nested scans. They change the
-    time and the memory, and never a value."""
-    if every is None and cells is not None and (bound is None or bound > 2 * cells):
-        # Any further steps sit behind one branch, which is cheap to pass by.
-        return [(cells,), (1, *_stages(bound, None, None)[0])]
-    if bound is None:
-        return [(*_ENDLESS[1:], int(every or _ENDLESS[0]))]
-    every = int(every or (math.isqrt(bound) if bound > _MOST_STORED else bound))
-    return [(max(bound, 1),) if every >= bound else (-(-bound // every), every)]
-
-
 def _is_worth_storing(operation: core.Primitive, /, *_: Any, **__: Any) -> bool:
     return operation.name in ("dot_general", "conv_general_dilated")
 
 
 def _scan(
-    stages: list[tuple[int, ...]],
-    policy: Any,
+    stages: list[Stage],
+    policy: Callable[..., bool] | None,
     cond: Callable,
     body: Callable,
     state: Any,
@@ -71,18 +60,13 @@ def _scan(
     def goes_on(state: Any) -> Any:
         return cond(state) & (max_steps is None or attempt(state).count < max_steps)
 
-    @jax.jit  # Traced once for all stages.
     def step(state: Any) -> Any:
         # This leaves alone the members of a batch that have finished.
         return eqxi.while_loop(
             goes_on, body, state, max_steps=1, buffers=buffers, kind="bounded"
         )
 
-    state = jax.tree.map(jnp.asarray, state)
-    for lengths in stages:
-        kept = policy if len(lengths) == 1 else None
-        state = bounded_loop(goes_on, step, state, lengths, kept)
-    return state
+    return bounded_loop(goes_on, step, jax.tree.map(jnp.asarray, state), stages, policy)
 
 
 def _saving_loop(*arguments: Any, checkpoints: int, **options: Any) -> Any:
@@ -188,7 +172,13 @@ class ScanAdjoint(dfx.AbstractAdjoint):
         if type(controller) is dfx.StepTo:
             bound = min(len(controller.ts) - 1, bound or len(controller.ts))
         arguments["solver"] = _prepared(solver)
-        stages = _stages(bound, self.checkpoint_every, _cells(arguments["terms"]))
+        every = self.checkpoint_every
+        stages = stages_of(
+            bound,
+            likely=_cells(arguments["terms"]),
+            checkpoint_every=None if every is None else int(every),
+            longest=_MOST_STORED,
+        )
         # Room for a saved time's step would be filled even if no time used it.
         saves = jax.tree.leaves(
             arguments["saveat"].subs, lambda x: isinstance(x, dfx.SubSaveAt)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -19,47 +19,83 @@ from .compiler import checkpoint, on_every_device
 from .queue import plain_loop, queued_loop
 from .walker import operations
 
-_LONGEST_LEVEL = 64
+# The lengths of some nested scans, outermost first.
+Stage = tuple[int, ...]
+IsRunning = Callable[[Tree], Array]
+
+# A loop with no bound gets this one.
+_ENDLESS = 2**32
+
+
+def stages_of(
+    turns: int | None,
+    *,
+    likely: int | None = None,
+    checkpoint_every: int | None = None,
+    longest: int = 64,
+) -> list[Stage]:
+    """How `bounded_loop` lays out so many turns. It changes the time and the memory of a
+    derivative, and never a value.
+
+    Args:
+        turns: The bound, if there is one.
+        likely: How many turns are expected, if that is far fewer.
+        checkpoint_every: The length of the innermost scan, if the user chose it.
+        longest: The longest of the other scans. Each level of nesting costs a derivative
+            one more pass.
+    """
+    turns = _ENDLESS if turns is None else max(turns, 1)
+    if checkpoint_every is not None:
+        if checkpoint_every >= turns:
+            return [(turns,)]
+        return [(*_nested(math.ceil(turns / checkpoint_every), 1024), checkpoint_every)]
+    if likely is not None and turns > 2 * likely:
+        # The rest sit behind one branch, which is cheap to pass by.
+        return [(likely,), (1, *_nested(turns, longest))]
+    return [_nested(turns, longest)]
+
+
+def _nested(turns: int, longest: int) -> Stage:
+    levels = 1
+    while longest**levels < turns:
+        levels += 1
+    inner = math.ceil(turns ** (1 / levels))
+    outer = math.ceil(turns / inner ** (levels - 1))
+    return (outer,) + (inner,) * (levels - 1)
 
 
 def bounded_loop(
-    is_running: Callable,
-    turn: Callable,
+    is_running: IsRunning,
+    turn: Callable[[Tree], Tree],
     state: Tree,
-    lengths: Sequence[int],
-    policy: Any = None,
+    stages: Sequence[Stage],
+    policy: Callable[..., bool] | None = None,
 ) -> Tree:
-    """`turn` while any member of a batch runs, as scans nested to these `lengths`.
+    """`turn` while any member of a batch runs, through each of the `stages` in order.
 
-    Autodiff stores each level's states, and what `policy` keeps of a turn. The
-    checkpoint is outside the branch, or each turn would store the parameters too.
+    Autodiff stores each level's states, and in a stage of one level also what `policy`
+    keeps of a turn. The checkpoint is outside the branch, or each turn would store the
+    parameters too.
     """
-    turn = jax.jit(turn)  # Traced once, for the test below and for the loop.
+    turn = jax.jit(turn)  # Traced once, for the test below and for all the scans.
     names = {x.primitive.name for x in operations(jax.make_jaxpr(turn)(state).jaxpr)}
     if "io_callback" in names:
         # JAX cannot batch a branch that holds one. It has no derivative to lose.
         return plain_loop(is_running, turn, state)
 
-    def nested(state: Tree, level: int = 0) -> Tree:
-        is_innermost = level + 1 == len(lengths)
-        run = turn if is_innermost else functools.partial(nested, level=level + 1)
+    def scans(lengths: Stage, kept: Callable[..., bool] | None, state: Tree) -> Tree:
+        inner = functools.partial(scans, lengths[1:], None) if lengths[1:] else turn
 
-        @functools.partial(checkpoint, policy=policy if is_innermost else None)
+        @functools.partial(checkpoint, policy=kept)
         def run_or_pass(state: Tree, _: None) -> tuple[Tree, None]:
-            return lax.cond(
-                eqxi.unvmap_any(is_running(state)), run, lambda x: x, state
-            ), None
+            any_is_running = eqxi.unvmap_any(is_running(state))
+            return lax.cond(any_is_running, inner, lambda state: state, state), None
 
-        return lax.scan(run_or_pass, state, length=lengths[level])[0]
+        return lax.scan(run_or_pass, state, length=lengths[0])[0]
 
-    return nested(state)
-
-
-def nested_lengths(turns: int) -> tuple[int, ...]:
-    """Lengths for `bounded_loop`. Each level costs one more pass when differentiated."""
-    levels = 1 if turns <= _LONGEST_LEVEL else 2 if turns <= _LONGEST_LEVEL**2 else 3
-    inner = math.ceil(turns ** (1 / levels))
-    return (-(-turns // inner ** (levels - 1)), *[inner] * (levels - 1))
+    for lengths in stages:
+        state = scans(lengths, policy if len(lengths) == 1 else None, state)
+    return state
 
 
 def hoisted(function: Callable, *examples: Tree) -> tuple[Callable, list[Array]]:
@@ -80,29 +116,33 @@ def hoisted(function: Callable, *examples: Tree) -> tuple[Callable, list[Array]]
 
 
 def stopping_loop(
-    is_running: Callable,
-    turn: Callable,
+    is_running: IsRunning,
+    turn: Callable[[Tree], Tree],
     state: Tree,
-    stages: Sequence[Sequence[int]],
+    stages: Sequence[Stage],
     *,
     lanes: int | None,
 ) -> Tree:
-    """`turn` while any member runs. A derivative takes a `bounded_loop` for each of the
-    `stages` instead. `is_running` must read nothing but the state. With `lanes`, a batch
-    runs as a queue of so many at least."""
+    """`turn` while any member runs. A derivative takes a `bounded_loop` instead.
+
+    `is_running` must read nothing but the state. With `lanes`, a batch runs as a queue of
+    so many at least.
+    """
     state = on_every_device(state)
     turn = jax.jit(turn)  # Traced once for all the loops.
     call, constants = hoisted(turn, state)
     frozen, start = lax.stop_gradient((constants, state))
     value = queued_loop(is_running, call, frozen, start, lanes)
-    twin = state
-    for lengths in stages:
-        twin = bounded_loop(is_running, turn, twin, lengths)
-    return with_derivative_of(value, twin)
+    return with_derivative_of(value, bounded_loop(is_running, turn, state, stages))
+
+
+class _Recording(NamedTuple):
+    state: Tree
+    record: Array | None
 
 
 def recorded_loop(
-    is_running: Callable, turn: Callable, state: Tree, length: int, *, lanes: int | None
+    is_running: IsRunning, turn: Callable, state: Tree, length: int, *, lanes: int | None
 ) -> tuple[Tree, Array]:
     """The last state of a loop that has no derivative, and a record for a replay that
     has.
@@ -114,20 +154,19 @@ def recorded_loop(
     state = on_every_device(state)
     call, constants = hoisted(turn, state)
 
+    def noted(constants: list[Array], now: _Recording) -> _Recording:
+        state, place, entry = call(constants, now.state)
+        if now.record is None:
+            return _Recording(state, None)
+        entry = entry.astype(now.record.dtype)
+        return _Recording(state, now.record.at[place].set(entry, mode="drop"))
+
     def run(
         constants: list[Array], state: Tree, record: Array | None
-    ) -> tuple[Tree, Any]:
-        def noted(constants: list[Array], both: tuple[Tree, Any]) -> tuple[Tree, Any]:
-            state, record = both
-            state, place, entry = call(constants, state)
-            if record is not None:
-                record = record.at[place].set(entry.astype(record.dtype), mode="drop")
-            return state, record
-
-        def goes_on(both: tuple[Tree, Any]) -> Array:
-            return is_running(both[0])
-
-        return queued_loop(goes_on, noted, constants, (state, record), lanes)
+    ) -> tuple[Tree, Array | None]:
+        first = _Recording(state, record)
+        last = queued_loop(lambda x: is_running(x.state), noted, constants, first, lanes)
+        return last.state, last.record
 
     def blank(state: Tree) -> Array:
         return jnp.zeros_like(is_running(state), jnp.int8, shape=(length,))
@@ -149,8 +188,8 @@ def recorded_loop(
 
 def without_derivatives(function: Callable[[], Tree]) -> Tree:
     """Calls `function` with all that it closes over held constant."""
-    arrays, static = eqx.partition(eqx.filter_closure_convert(function), eqx.is_array)
-    return eqx.combine(lax.stop_gradient(arrays), static)()
+    call, constants = hoisted(function)
+    return call(lax.stop_gradient(constants))
 
 
 @jax.custom_jvp
