@@ -27,7 +27,7 @@ _MODULES = {
     "_models.sde": ["_sde.sde"],
     "_monte_carlo.levels": [],
     "_pieces.conditions": [],
-    "_solve.assembly": ["_solve.assembly"],
+    "_solve.assembly": ["_solve.results"],
     "_solve.choice": [],
     "_solve.front": [],
     "_solvers.wrappers": ["_solvers.converting"],

@@ -63,6 +63,8 @@ class Times(NamedTuple):
 
     @classmethod
     def of(cls, ts: Any) -> "Times":
+        if isinstance(ts, Times):
+            return ts
         exact = _as_vector(ts)
         xp = checks.numpy_for(exact)
         dtype = checks.float_dtype(exact)

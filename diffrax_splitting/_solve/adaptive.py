@@ -25,6 +25,7 @@ from .._controllers.whole_solve import History, judge, scaled_error
 from .._engine.step import Step
 from .._sde.interval import Address
 from .._sde.structure import is_scheduled
+from .._solvers.substeps import Substeps
 from .._tracing.compiler import on_every_device
 from .._tracing.loops import (
     bounded_loop,
@@ -46,6 +47,8 @@ _LANES = 256
 # queried.
 _LEAST_ROUNDINGS = 4
 _LEAST_ROUNDINGS_OF_TIME = 32
+# With `until`, a step is at most this share of the time that a hit takes.
+_MOST_OF_TIME_SCALE = 1 / 16
 
 
 class _Progress(NamedTuple):
@@ -66,19 +69,33 @@ class _Search(NamedTuple):
     meter_state: Any
 
 
-def block_length(num_times: int) -> int:
+def _block_length(num_times: int) -> int:
     """The steps in a block. Each gap takes a block at least, so many gaps need short
     ones."""
     return 16 if num_times < 12 else 8 if num_times < 24 else 4 if num_times < 100 else 2
 
 
-class _Blocks:
-    """The blocks of one path. `longest_step(elapsed)` caps their steps."""
+def _step_limit(run: Run, tolerance: Tolerance) -> Callable[[Array], Array]:
+    """The longest step, as a function of the time elapsed."""
+    longest = tolerance.longest_step
+    limit = jnp.asarray(jnp.inf if longest is None else longest)
+    if run.until is None:
+        return lambda elapsed: limit
+    # No error estimate sees a missed crossing, so `until` has a limit of its own.
+    share = jnp.minimum(_MOST_OF_TIME_SCALE, jnp.sqrt(tolerance.rtol + tolerance.atol))
+    scale = run.until.time_scale(run.equation)
+    return lambda elapsed: jnp.minimum(limit, share * jnp.maximum(scale, elapsed))
 
-    def __init__(self, run: Run, count: int, longest_step: Callable[[Array], Array]):
-        self.run = run
-        self.count = count
-        self.longest_step = longest_step
+
+class _Blocks:
+    """The blocks of one path. The solver of `run` takes `count` steps in each."""
+
+    def __init__(self, run: Run, tolerance: Tolerance):
+        times = run.schedule.times
+        self.count = _block_length(len(times.ts))
+        solver = Substeps(run.solver, self.count, ts=times)
+        self.run = dataclasses.replace(run, solver=solver)
+        self.longest_step = _step_limit(run, tolerance)
         self.total = jnp.asarray(run.schedule.total, run.schedule.times.ts.dtype)
 
     def cell(self, position: Array) -> ListedStep:
@@ -254,11 +271,8 @@ def _replay(blocks: _Blocks, start: _Progress, levels: Array, count: Array) -> _
     return bounded_loop(is_running, turn, on_every_device(start), stages)
 
 
-def adaptive_steps(
-    run: Run, count: int, tolerance: Tolerance, longest_step: Callable[[Array], Array]
-) -> Outcome:
-    """The solver of `run` takes `count` steps in each block."""
-    blocks = _Blocks(run, count, longest_step)
+def adaptive_steps(run: Run, tolerance: Tolerance) -> Outcome:
+    blocks = _Blocks(run, tolerance)
     start = _Progress(
         position=jnp.zeros_like(blocks.total),
         y=run.equation.y,
@@ -273,7 +287,7 @@ def adaptive_steps(
         saved=end.saved,
         state=end.solver_state,
         result=last.result,
-        accepted=count * accepted,
-        rejected=count * (last.attempts - accepted),
-        most=count * run.schedule.bound,
+        accepted=blocks.count * accepted,
+        rejected=blocks.count * (last.attempts - accepted),
+        most=blocks.count * run.schedule.bound,
     )

@@ -4,12 +4,18 @@ from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._brownian.motion import uneven_grid
+from .._brownian.uneven import ScheduledGrid
+from .._diffrax.terms import wrap
 from .._models.base import AbstractModel
+from .._sde.equation import Equation, check_is_term
 from .._sde.sde import SDE
 from .._util.types import Field, Tree
 from .output import Arguments
+from .schedule import Schedule
 
 KeyOrPath = Array | dfx.AbstractBrownianPath
 
@@ -28,12 +34,32 @@ class Problem(eqx.Module):
     estimate_error: bool
     is_verified: bool  # by `AbstractModel.verify`
 
-    def noise_shape(self, t0: Array) -> Tree:
+    def equation(self, source: KeyOrPath, schedule: Schedule) -> Equation:
+        """At the start, and on the path whose cells are the schedule's if given a key."""
+        path = source
+        if not isinstance(path, dfx.AbstractBrownianPath):
+            shape = self._noise_shape(jnp.asarray(schedule.times.ts)[0])
+            path = uneven_grid(
+                schedule.times, schedule.before, shape, path, kind=ScheduledGrid
+            )
+        terms = self._terms(path)
+        check_is_term(terms)
+        equation = Equation(
+            wrap(terms, schedule.times.direction),
+            schedule.solver_times[0],
+            self.y0,
+            self.arguments.in_gap(0),
+            is_verified=self.is_verified,
+        )
+        equation.check_shapes()
+        return equation
+
+    def _noise_shape(self, t0: Array) -> Tree:
         if isinstance(self.sde, SDE | AbstractModel):
             return self.sde.noise_shape_at(t0, self.y0, self.arguments.in_gap(0))
         return self.shape
 
-    def terms(self, bm: dfx.AbstractBrownianPath) -> Any:
+    def _terms(self, bm: dfx.AbstractBrownianPath) -> Any:
         if self.is_verified:
             return self.sde.verified_terms(bm)
         if isinstance(self.sde, SDE | AbstractModel):

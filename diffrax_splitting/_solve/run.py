@@ -15,6 +15,7 @@ from .._util.trees import as_arrays, size_of
 from .._util.types import Flag, Tree
 from .output import Output, Saved
 from .schedule import ListedStep, Schedule
+from .until import Until
 
 _WIDE = 64
 
@@ -40,7 +41,11 @@ class Run:
     schedule: Schedule
     output: Output
     options: Options
-    may_stop: bool  # at a boundary
+    until: Until | None  # the wrapper within `solver` that stops at a boundary
+
+    @property
+    def may_stop(self) -> bool:
+        return self.until is not None
 
     @property
     def is_wide(self) -> bool:

@@ -19,10 +19,11 @@ from jaxtyping import Array
 
 from .._brownian import coordinates, nodes
 from .._brownian.descent import CROSSING_DRAWS, Source
-from .._brownian.normals import normal, uniform
+from .._brownian.normals import normal, seed_from_key, threefry, uniform
 from .._engine.step import Step
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.sharing import seeds_of
 from .._sde.structure import independent_diffusion
 from .._solvers.base import AbstractSplitting
 from .._solvers.wrappers import AbstractWrapper
@@ -221,6 +222,25 @@ class Until(AbstractWrapper):
         size = jnp.where(step.size > 0, step.size, 1)
         [values] = nodes.draw(source, size, step.index, draw, np.dtype(like.dtype), law)
         return values
+
+
+def crossing_seed(
+    source: Array | dfx.AbstractBrownianPath, t0: Scalar
+) -> tuple[Array, Array]:
+    """The seed of the random numbers that `until` draws."""
+    if not isinstance(source, dfx.AbstractBrownianPath):
+        return seed_from_key(source)
+    seeds = seeds_of(source)
+    if not seeds:
+        raise TypeError(
+            "`until` draws random numbers from the key of the Brownian path; got a "
+            f"{type(source).__name__}, which has none. Pass a key, or a `LevyTree`."
+        )
+    # Legs of one path must not share their numbers, so the start goes into the seed.
+    start = lax.bitcast_convert_type(
+        lax.stop_gradient(jnp.asarray(t0, jnp.float32)), jnp.uint32
+    )
+    return threefry((seeds[0][0], seeds[0][-1]), (start, start))
 
 
 def _variance_rates(loadings: Array) -> Array:

@@ -1,0 +1,32 @@
+"""Keeps times apart that are large beside their gaps, such as timestamps in float32."""
+
+from .._sde.equation import Equation
+from .._sde.structure import is_scheduled
+from .._tracing.dependence import reads
+from .problem import KeyOrPath, Problem
+from .schedule import Schedule
+
+
+def _reads_time(problem: Problem, equation: Equation) -> bool:
+    if not is_scheduled(equation) or any(map(equation.changes_in_time, equation.terms)):
+        return True
+    hooks = [x for x in (problem.after_step, problem.until) if x is not None]
+    return any(
+        reads(lambda t, hook=hook: hook(t, equation.y, equation.args), equation.t)
+        for hook in hooks
+    )
+
+
+def on_a_fine_clock(problem: Problem, source: KeyOrPath, schedule: Schedule) -> Schedule:
+    """Coarse times are counted from zero, if nothing reads them."""
+    if schedule.coarseness == "well":
+        return schedule
+    if not _reads_time(problem, problem.equation(source, schedule)):
+        return schedule.from_zero()
+    if schedule.coarseness == "badly":
+        raise ValueError(
+            f"These times are too large for {schedule.times.ts.dtype} to tell them "
+            "apart, and the SDE or its Brownian path reads the time. Subtract the "
+            "start, as in `ts - ts[0]`, or turn on `jax_enable_x64`."
+        )
+    return schedule

@@ -1,0 +1,57 @@
+"""Turns the outcome of a loop into the values, result and statistics that a user sees."""
+
+from typing import NamedTuple
+
+import diffrax as dfx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._util.types import Tree
+from .run import NONFINITE, Outcome, Run
+from .until import Until
+
+
+@jax.tree_util.register_static
+class SolverName(str):
+    """A string that can be returned from `jit` and `vmap`."""
+
+
+class Solved(NamedTuple):
+    ys: Tree
+    result: dfx.RESULTS
+    stats: dict[str, Tree]
+
+
+def finished(run: Run, outcome: Outcome) -> Solved:
+    stats = {}
+    if run.until is not None:
+        outcome, stats["hit_time"] = _held_from_hit(run, run.until, outcome)
+    ys, stays_finite = run.output.finished(outcome.saved)
+    is_lost = dfx.is_successful(outcome.result) & ~stays_finite
+    stats |= {
+        "num_steps": outcome.accepted + outcome.rejected,
+        "num_accepted_steps": outcome.accepted,
+        "num_rejected_steps": outcome.rejected,
+        "max_steps": jnp.asarray(min(outcome.most, 2**31 - 1), outcome.accepted.dtype),
+    }
+    return Solved(ys, dfx.RESULTS.where(is_lost, NONFINITE, outcome.result), stats)
+
+
+def _held_from_hit(run: Run, until: Until, outcome: Outcome) -> tuple[Outcome, Array]:
+    """The outcome with the state at the hit in all later rows, and the hit's time."""
+    last = outcome.state.last
+    has_stopped = until.has_stopped(outcome.state)
+    cell = jnp.floor(last.index * last.size).astype(jnp.int32)
+    gap = run.schedule.gap_of(cell)
+    t, y = until.hit(run.equation.with_args(run.output.arguments.in_gap(gap)), last)
+    is_later = jnp.arange(len(run.schedule.before)) > gap
+    saved = run.output.held(outcome.saved, has_stopped & is_later, y)
+
+    accepted = outcome.accepted
+    if run.schedule.tolerance is None:
+        accepted = jnp.where(has_stopped, cell + (last.size > 0), accepted)
+    # The clock of the steps may have been counted from zero.
+    shift = run.output.schedule.solver_times[0] - run.schedule.solver_times[0]
+    hit_time = jnp.where(has_stopped, run.equation.direction * (t + shift), jnp.inf)
+    return outcome._replace(saved=saved, accepted=accepted), hit_time
