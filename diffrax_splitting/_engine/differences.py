@@ -19,7 +19,7 @@ from .._sde.equation import Equation, Increments, flat_span
 from .._sde.interval import Interval
 from .._sde.structure import FEW_MOTIONS
 from .._util.special import root
-from .._util.trees import add, magnitude, subtract, total, where_finite
+from .._util.trees import add, magnitude, scaled, subtract, total, where_finite
 from .._util.types import Scalar, Tree
 
 Diffused = Callable[[Array], Tree]  # the diffusion at one point, times a vector of noise
@@ -28,9 +28,15 @@ Diffused = Callable[[Array], Tree]  # the diffusion at one point, times a vector
 class ItoTerms(NamedTuple):
     frozen: Tree  # g W
     higher: Tree  # the terms of orders 1 and 1.5, where the noise allows
-    mean: Tree  # g times the mean of W over the step
+    shift: Tree  # how far the noise moves the second stage of the drift
     typical: Tree  # a displacement of that size, which does not depend on the noise
     error: Tree  # the size of the last terms taken, or of the first left out
+
+
+def midpoint_height(W: Tree, H: Tree) -> Tree:
+    """The noise for the stage of a midpoint rule. It has the mean square of the Brownian
+    motion over the step, and its covariance with W, as weak order 2 needs."""
+    return add(scaled(1 / 2, W), math.sqrt(3), H)
 
 
 class ItoExpansion:
@@ -78,7 +84,7 @@ class ItoExpansion:
         return ItoTerms(
             frozen=g(W),
             higher=higher(W / 2 - H, spread * (z * z - 1) / 2, W * (z * z - 3) / 6),
-            mean=g(W / 2 + H),
+            shift=g(W / 2 + H),
             typical=g(spread / 3**0.5),
             error=magnitude(
                 higher(spread / 3**0.5, zero, zero), higher(zero, zero, spread / 6**0.5)
@@ -135,7 +141,7 @@ class ItoExpansion:
         return ItoTerms(
             frozen=g(W),
             higher=add(sides, 1, later(lag)),
-            mean=g(W / 2 + H),
+            shift=g(W / 2 + H),
             typical=g(probe / 3**0.5),
             error=magnitude(later(probe / 3**0.5), *errors),
         )
@@ -147,12 +153,13 @@ class ItoExpansion:
         if any(map(self.equation.changes_in_time, self.equation.noises)):
             lag = self.W / 2 - self.H
             higher = subtract(self._diffusion(self.y, self.interval.end)(lag), g(lag))
-        return self._with(g, higher)
+        return self._with(g, higher, height=self.W / 2 + self.H)
 
     def single(self) -> ItoTerms:
         """The diffusion evaluated just once, at the first state and the middle time."""
         g = self._diffusion(self.y, self.interval.at(1 / 2))
-        return self._with(g, jax.tree.map(jnp.zeros_like, self.y))
+        higher = jax.tree.map(jnp.zeros_like, self.y)
+        return self._with(g, higher, height=midpoint_height(self.W, self.H))
 
     def _diffusion(self, y: Tree, t: Scalar | None = None) -> Diffused:
         t = self.interval.start if t is None else t
@@ -164,12 +171,12 @@ class ItoExpansion:
         signs = np.where(np.arange(self.W.size) ** 2 * (5**0.5 - 1) / 2 % 1 < 0.5, 1, -1)
         return self.root_h * signs.astype(self.W.dtype)
 
-    def _with(self, g: Diffused, higher: Tree) -> ItoTerms:
+    def _with(self, g: Diffused, higher: Tree, *, height: Array) -> ItoTerms:
         probe = self._probe()
         return ItoTerms(
             frozen=g(self.W),
             higher=higher,
-            mean=g(self.W / 2 + self.H),
+            shift=g(height),
             typical=g(probe / 3**0.5),
             error=self._left_out(g, probe) if self.interval.needs_error else None,
         )

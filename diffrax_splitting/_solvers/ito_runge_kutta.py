@@ -17,7 +17,7 @@ from .._sde.ito import correction_of, undoing_drift
 from .._sde.structure import has_few_independent_motions, is_uncoupled
 from .._util import checks
 from .._util.pickling import with_defaults
-from .._util.trees import add, magnitude, scaled, subtract, where_finite
+from .._util.trees import add, magnitude, subtract, total, where_finite
 from .._util.types import Scalar, Tree
 from .base import AbstractMethod, Orders
 
@@ -91,19 +91,25 @@ class ItoRungeKutta(AbstractMethod, dfx.AbstractItoSolver, dfx.AbstractAdaptiveS
         drifted = add(y0, 1, first)
         noise = self._noise(equation, interval, increments, y0, drifted)
 
-        def curvature(shift: Tree) -> Tree:
-            """What Ralston's second stage adds to Euler's step of the drift."""
+        def ralston(shift: Tree) -> Tree:
             stage = add(add(y0, 3 / 4, first), 3 / 2, shift)
             second = self._drift(equation, interval, interval.at(3 / 4), stage)
-            return where_finite(scaled(2 / 3, subtract(second, first)))
+            return add(first, 2 / 3, where_finite(subtract(second, first)))
 
-        euler = add(y0, 1, add(first, 1, noise.frozen))
-        higher = add(curvature(noise.mean), 1, noise.higher)
-        y1 = interval.computed_once(add(euler, 1, higher))
+        def midpoint(shift: Tree) -> Tree:
+            """The first evaluation only places the second. So a running cost, such as
+            that of `with_kl`, is computed just once."""
+            stage = add(add(y0, 1 / 2, first), 1, shift)
+            return self._drift(equation, interval, interval.at(1 / 2), stage)
+
+        drift = midpoint if self.variant == "frozen" else ralston
+        change = total([drift(noise.shift), noise.frozen, noise.higher])
+        y1 = interval.computed_once(add(y0, 1, change))
         if not interval.needs_error:
             return Step(y1)
+        curvature = subtract(drift(noise.typical), first)
         sudden = sudden_changes(equation, interval, [], y0)
-        return Step(y1, magnitude(curvature(noise.typical), noise.error, *sudden))
+        return Step(y1, magnitude(curvature, noise.error, *sudden))
 
     def _drift(self, equation: Equation, interval: Interval, t: Scalar, y: Tree) -> Tree:
         drift = equation.vf_prod(t, y, equation.drift_controls(interval.h))
@@ -126,7 +132,7 @@ class ItoRungeKutta(AbstractMethod, dfx.AbstractItoSolver, dfx.AbstractAdaptiveS
     ) -> ItoTerms:
         if not increments:
             zeros = jax.tree.map(jnp.zeros_like, y0)
-            return ItoTerms(zeros, higher=zeros, mean=zeros, typical=zeros, error=zeros)
+            return ItoTerms(zeros, higher=zeros, shift=zeros, typical=zeros, error=zeros)
         expansion = ItoExpansion(equation, interval, increments, y0, drifted)
         if self.variant == "frozen":
             return expansion.single()

@@ -5,11 +5,12 @@ from typing import ClassVar
 
 import diffrax as dfx
 
+from .._engine.differences import midpoint_height
 from .._engine.step import Step
 from .._engine.sudden import sudden_changes
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
-from .._util.trees import add, magnitude, scaled, subtract, total
+from .._util.trees import add, magnitude, subtract, total
 from .._util.types import Tree
 from .base import AbstractMethod, Orders
 
@@ -17,7 +18,7 @@ from .base import AbstractMethod, Orders
 class StratonovichMidpoint(
     AbstractMethod, dfx.AbstractStratonovichSolver, dfx.AbstractAdaptiveSolver
 ):
-    """Ralston's method for the drift, and the midpoint rule for the noise.
+    """The midpoint rule, with one stage for the drift and one for the noise.
 
     It is the default where every evaluation is dear. A step takes 2 drift and 2 diffusion
     evaluations, and reads W, and H if the path has it. The weak order is 1. The strong
@@ -40,18 +41,18 @@ class StratonovichMidpoint(
         drift = equation.drift_controls(interval.h)
         noises = equation.by_term(increments)
         W = {term: inc.W for term, inc in noises.items()}
-        mean_of_W = {term: add(inc.H, 1 / 2, inc.W) for term, inc in noises.items()}
+        height = {term: midpoint_height(inc.W, inc.H) for term, inc in noises.items()}
 
         diffusion = equation.vf(interval.start, y0, noises)
         f0 = equation.vf_prod(interval.start, y0, drift)
         g0 = diffusion(W)
-        stage = add(add(y0, 3 / 4, f0), 3 / 2, diffusion(mean_of_W))
-        f1 = equation.vf_prod(interval.at(3 / 4), stage, drift)
-        g1 = equation.vf_prod(interval.at(1 / 2), add(y0, 1 / 2, add(f0, 1, g0)), W)
+        t = interval.at(1 / 2)
+        drifted = add(y0, 1 / 2, f0)
+        f1 = equation.vf_prod(t, add(drifted, 1, diffusion(height)), drift)
+        g1 = equation.vf_prod(t, add(drifted, 1 / 2, g0), W)
 
-        curvature = scaled(2 / 3, subtract(f1, f0))
-        y1 = interval.computed_once(total([y0, f0, curvature, g1]))
+        y1 = interval.computed_once(total([y0, f1, g1]))
         if not interval.needs_error:
             return Step(y1)
         sudden = sudden_changes(equation, interval, increments, y0)
-        return Step(y1, magnitude(curvature, subtract(g1, g0), *sudden))
+        return Step(y1, magnitude(subtract(f1, f0), subtract(g1, g0), *sudden))

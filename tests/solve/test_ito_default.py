@@ -209,6 +209,38 @@ def test_a_network_is_evaluated_once_at_any_size(size, activation):
     assert evaluations(network, np.ones(size), noise="diagonal") == (2, 1)
 
 
+def test_the_divergence_of_a_networks_sde_is_computed_once_a_step():
+    network = eqx.nn.MLP(3, 3, 8, 1, jnp.tanh, key=KEY)
+    prior = dsp.SDE(
+        lambda t, y, args: jnp.arcsinh(y),
+        lambda t, y, args: 2 + jnp.arctan(network(y)),
+        calculus="ito",
+        noise="diagonal",
+    )
+    posterior = dsp.with_kl(prior, drift=lambda t, y, args: jnp.sinh(y))
+    program = jax.make_jaxpr(
+        lambda y: dsp.solve(posterior, (y, 0.0), [0, 1], KEY, steps=1).ys
+    )
+    live, _ = dce_jaxpr(program(np.ones(3)).jaxpr, [True, True])
+    names = [x.primitive.name for x in operations(live)]
+    assert [names.count(name) for name in ("sinh", "asinh", "atan")] == [2, 1, 2]
+
+
+def test_the_frozen_step_has_weak_order_2_for_constant_noise():
+    """From 0, one step of dy = (y² - y) dt + dW has the mean h² / 2, and the covariance
+    h - h² / 2 with W. Euler's gives 0 and h."""
+    sde = dsp.SDE(lambda t, y, args: y**2 - y, lambda t, y, args: 1.0)
+    h = 0.25
+
+    def step(key):
+        bm = dsp.LevyGrid(0, h, h, (), key)
+        y = dsp.solve(sde, 0.0, [0, h], bm, steps=1, solver=dsp.ItoRungeKutta("frozen"))
+        W = bm.evaluate(0, h)
+        return jnp.stack([y.ys[1] - W, (y.ys[1] - W) * W])
+
+    assert_mean(jax.vmap(step)(keys(20_000)), [h**2 / 2, -(h**2) / 2])
+
+
 def test_a_network_keeps_stratonovichs_law():
     """Its units are opposite rectifiers, so it is y / 2, and the mean is exp(1 / 8)."""
     weights = np.array([[1.0], [-1.0]])
