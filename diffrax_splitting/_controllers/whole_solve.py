@@ -65,7 +65,7 @@ def judge(history: History, length: Array, error: Array, order: Scalar) -> Judge
     # An old estimate is never carried to a far longer step, since it may be only
     # rounding, and it is soon forgotten once the errors fall.
     stretch = jnp.minimum(length / history.length, 4)
-    remembered = jnp.minimum(history.error**2 * stretch ** (2 * order), 8 * square)
+    remembered = jnp.minimum(history.error**2 * stretch ** (2 * order), 64 * square)
     mean = (jnp.minimum(square, 16 * per_level**2) + remembered) / 2
     growth = jnp.full_like(length, 2.0**_MOST_LEVELS)
     for level in range(-_MOST_LEVELS, _MOST_LEVELS):

@@ -42,7 +42,7 @@ from .schedule import ListedStep, Tolerance
 # The first block is at most this share of the span. A longer one could pass by luck.
 _FIRST_SHARE = 1 / 4
 # A batch runs as a queue of so many paths at least.
-_LANES = 256
+_LANES = 128
 # No step is shorter than this many roundings of its position, or of a time that is
 # queried.
 _LEAST_ROUNDINGS = 4

@@ -180,13 +180,15 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
         differences = subtract(fine, coarse)
         # The share of a pair's squared difference that is the error of its two steps.
         share = max(1 / (4 ** self.strong_order(equation.wrapped) - 1), 1 / 4)
+        # An SDE may later magnify an error, which no step can foresee. The margin for
+        # that is what shortening the steps by a factor of √2 gains.
+        margin = 2 ** (self.error_order(equation.wrapped) / 2)
 
         def size(x: Array) -> Array:
+            incoherent = share**0.5 * root_sum_of_squares(x).real
             # Differences of one sign, as a weak noise leaves them, add up in full.
             coherent = abs(total(list(x))) / 3
-            return jnp.maximum(share**0.5 * root_sum_of_squares(x).real, coherent).astype(
-                x.dtype
-            )
+            return (margin * jnp.maximum(incoherent, coherent)).astype(x.dtype)
 
         error = jax.tree.map(size, differences)
         if self.ts is not None:

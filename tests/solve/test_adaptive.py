@@ -39,6 +39,34 @@ def test_the_error_follows_the_tolerance_at_any_saved_times():
 
 
 @pytest.mark.slow
+def test_the_tolerance_holds_where_the_sde_magnifies_errors():
+    """In Neal's funnel, against Diffrax's solver on steps far shorter than any taken."""
+
+    def potential(x):
+        return x[0] ** 2 / 18 + jnp.sum(x[1:] ** 2 * jnp.exp(-x[0]) + x[0]) / 2
+
+    def terms(bm):
+        return dfx.MultiTerm(
+            dfx.UnderdampedLangevinDriftTerm(
+                1.0, 1.0, lambda x, _: jax.grad(potential)(x)
+            ),
+            dfx.UnderdampedLangevinDiffusionTerm(1.0, 1.0, bm),
+        )
+
+    def solve(key, **options):
+        ys = dsp.solve(terms, (np.zeros(4), np.zeros(4)), [0, 5], key, **options).ys
+        return jnp.concatenate([ys[0][1], ys[1][1]])
+
+    def error(key):
+        bm = dsp.LevyTree(0, 5, None, (4,), key)
+        fine = solve(bm, steps=1024, solver=dfx.ShOULD())
+        return solve(key, rtol=5e-3, atol=5e-3, shape=(4,)) - fine, fine
+
+    errors, ends = jax.vmap(error)(keys(256))
+    assert rms(errors) < 3 * 5e-3 * (1 + rms(ends))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sde, y0, tolerance, mean",
     [
