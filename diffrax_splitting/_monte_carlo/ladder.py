@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Iterator
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -26,6 +26,8 @@ _PRACTICAL_PATHS = 10**7
 # The search for a level that refines the payoff goes this far, on so many paths a level.
 _MOST_PROBED_STEPS = 2**16
 _PROBED_PATHS = 256
+# Before an estimate is called converged, so many more levels are probed.
+_LEVELS_AHEAD = 5
 
 
 class Ladder:
@@ -51,18 +53,10 @@ class Ladder:
                 return level.steps // 2
         if self._is_blind() or not self._reads_dt():
             return task.coarsest_steps
-        probe = task._replace(max_paths=_PROBED_PATHS, batch_size=_PROBED_PATHS, bar=None)
-        number = FIRST_LEVELS
-        while task.coarsest_steps * 2**number <= _MOST_PROBED_STEPS:
-            try:
-                level = Level(probe, RandomPoints(), number, True)
-            except (RuntimeError, ValueError, jax.errors.JAXTypeError):
-                break  # The payoff has a limit on its steps, and is exact within it.
-            if np.any(level.moments.nonfinite):
-                break
+        most = int(math.log2(max(_MOST_PROBED_STEPS / task.coarsest_steps, 1)))
+        for level in self._probes(range(FIRST_LEVELS, most + 1)):
             if level.refines():
                 return level.steps // 2
-            number += 1
         return task.coarsest_steps
 
     def climb(self) -> tuple[MultilevelEstimate, str]:
@@ -83,6 +77,8 @@ class Ladder:
             if growing and not self._is_hopeless():
                 growing[0].grow()
                 continue
+            if estimate.converged and self._add_hidden_levels():
+                continue
             self._raise_if_not_finite()
             converged = estimate.converged and not unsure and not self._is_blind()
             return dataclasses.replace(estimate, converged=converged), self._advice()
@@ -90,6 +86,37 @@ class Ladder:
     @property
     def _levels(self) -> list[Level]:
         return [*self.bases.values(), *self.changes]
+
+    def _probes(self, numbers: range) -> Iterator[Level]:
+        """These levels on a few paths each, as far as the payoff allows."""
+        task = self.task._replace(
+            max_paths=_PROBED_PATHS, batch_size=_PROBED_PATHS, bar=None
+        )
+        for number in numbers:
+            try:
+                level = Level(task, RandomPoints(), number, True)
+            except (RuntimeError, ValueError, TypeError, AttributeError):
+                return  # The payoff limits its steps, or reads the cells of Sobol points.
+            if np.any(level.moments.nonfinite):
+                return
+            yield level
+
+    def _add_hidden_levels(self) -> bool:
+        """Adds the levels up to a finer one that changes the payoff more than the last
+        ones foretell. It says whether there was one.
+
+        If the fixing dates leave a few long gaps and many short ones, the first levels
+        refine only the long ones. Their changes die away, and the bias stays.
+        """
+        allowed = math.sqrt(_BIAS_SHARE) * self.target
+        first = len(self.changes) + 1
+        stop = min(first + _LEVELS_AHEAD, self.task.max_levels)
+        for level in self._probes(range(first, stop)):
+            if level.outgrows(self.changes[-1], allowed):
+                for number in range(first, level.number + 1):
+                    self.changes.append(Level(self.task, self.points, number, True))
+                return True
+        return False
 
     def _cut_bias(self, tail: Tail) -> bool:
         """Adds a level, or paths if the bias may be only the noise of its own estimate.

@@ -68,6 +68,19 @@ class Level:
         sizes = abs(self.mean) + self.spread
         return bool(np.any(sizes[CHANGE] > rounding * sizes[FINE]))
 
+    def outgrows(self, coarser: "Level", negligible: np.ndarray) -> bool:
+        """Whether its change is clearly larger than that of a `coarser` level, in its
+        mean or in its size, and is not `negligible`."""
+        least_mean = abs(self.mean[CHANGE]) - 3 * self.error[CHANGE]
+        has_larger_mean = least_mean > np.maximum(abs(coarser.mean[CHANGE]), negligible)
+        size, before = (
+            np.hypot(x.mean[CHANGE], np.sqrt(x.variance[CHANGE])) for x in (self, coarser)
+        )
+        # A size that rests on a sample or two may be chance.
+        is_shown = self.variance[CHANGE] * self.paths >= 3 * self.spread[CHANGE] ** 2
+        is_larger = is_shown & (size > np.maximum(2 * before, negligible))
+        return bool(np.any(has_larger_mean | is_larger))
+
     def may_hide_events(self, size: np.ndarray, target: np.ndarray) -> bool:
         """Whether something rare, and perhaps as large as `size`, could spoil the
         mean."""

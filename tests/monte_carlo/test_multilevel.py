@@ -87,6 +87,29 @@ def test_levels_that_take_the_same_steps_say_nothing_of_the_bias(dates, quasi):
     assert abs(result.mean + np.expm1(-2 * dates * ts[1:]).mean()) < 3 * 5e-3
 
 
+@pytest.mark.slow
+@pytest.mark.repeats
+@pytest.mark.parametrize("dates, quasi", [(12, False), (24, True)])
+def test_levels_that_refine_only_one_long_gap_say_nothing_of_the_rest(dates, quasi):
+    """The state creeps through the first half, and then reverts quickly between dates."""
+
+    def rate(t):
+        return jnp.where(t < 0.5, 0.1, 2 * dates)
+
+    sde = dsp.SDE(
+        lambda t, y, args: -rate(t) * y, lambda t, y, args: jnp.sqrt(2 * rate(t))
+    )
+    ts = np.append(0, np.linspace(0.5, 1, dates + 1))
+
+    def payoff(bm, dt):
+        return jnp.mean(dsp.solve(sde, 0.0, ts, bm, dt=dt).ys[2:] ** 2)
+
+    result = estimate(payoff, 5e-3, quasi=quasi)
+    exact = -np.expm1(-0.1 - 4 * dates * (ts[2:] - 0.5)).mean()
+    assert result.converged
+    assert abs(result.mean - exact) < 3 * 5e-3
+
+
 def test_a_target_beyond_reach_is_given_up_at_once():
     with pytest.warns(RuntimeWarning, match="So far it has.*stopped early"):
         result = estimate(euler_payoff, 1e-15)
