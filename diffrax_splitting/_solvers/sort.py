@@ -40,6 +40,18 @@ def _gradient(equation: Equation, x: Tree) -> Tree:
     return jax.tree.map(lambda g, leaf: jnp.asarray(g, leaf.dtype), gradient, x)
 
 
+def _is_valid(
+    name: str, drift: dfx.AbstractTerm, diffusion: dfx.AbstractTerm, x: Tree
+) -> Array:
+    """Whether a parameter is the same in both terms, and not negative."""
+    # Plain numbers are compared now, since a check at run time is a host callback.
+    with jax.ensure_compile_time_eval():
+        firsts = langevin.parameter(drift, name, x)
+        seconds = langevin.parameter(diffusion, name, x)
+        pairs = zip(firsts, seconds, strict=True)
+        return jnp.all(jnp.stack([jnp.all((a == b) & (a >= 0)) for a, b in pairs]))
+
+
 class _Leaf(NamedTuple):
     """One array of the state over a step, in the symbols of the paper's Section 5.4."""
 
@@ -130,12 +142,10 @@ class SORT(AbstractMethod, dfx.AbstractStratonovichSolver, dfx.AbstractAdaptiveS
         x = equation.y[0]
         gradient = _gradient(equation, x)
         for name, label in langevin.PARAMETERS.items():
-            pairs = (langevin.parameter(term, name, x) for term in (drift, diffusion))
-            valid = [jnp.all((a == b) & (a >= 0)) for a, b in zip(*pairs, strict=True)]
             got = [checks.describe(getattr(term, name)) for term in (drift, diffusion)]
             gradient = checks.require(
                 gradient,
-                jnp.all(jnp.stack(valid)),
+                _is_valid(name, drift, diffusion, x),
                 f"{label} must be the same in both Langevin terms, and not negative; "
                 f"got {got[0]} and {got[1]}.",
             )

@@ -52,7 +52,7 @@ def require(value: Any, holds: Any, message: str) -> Any:
     """Returns `value`, which must be used for a run-time check to take place."""
     if is_traced(holds):
         return eqx.error_if(jax.tree.map(jnp.asarray, value), ~holds, message)
-    if not np.all(holds):
+    if not np.all(np.asarray(holds)):
         raise ValueError(message)
     return value
 

@@ -4,6 +4,7 @@ own."""
 import subprocess
 import sys
 
+import diffrax as dfx
 import jax
 import numpy as np
 import pytest
@@ -72,7 +73,14 @@ def test_no_callback_keeps_a_solve_out_of_the_persistent_cache(stepping):
             (dsp.CIR(1.0, 1.0, 1.5), 1.0),
             (dsp.Heston(1.5, 0.04, 0.3, -0.7), np.array([1, 0.04])),
         ]
-        return [dsp.solve(sde, y0, [0, 1], key, **stepping).ys for sde, y0 in problems]
+        ys = [dsp.solve(sde, y0, [0, 1], key, **stepping).ys for sde, y0 in problems]
+        return ys, dsp.solve(langevin, (0.0, 0.0), [0, 1], key, shape=(), **stepping).ys
+
+    def langevin(bm):
+        return dfx.MultiTerm(
+            dfx.UnderdampedLangevinDriftTerm(2.0, 1.0, lambda x, args: x),
+            dfx.UnderdampedLangevinDiffusionTerm(2.0, 1.0, bm),
+        )
 
     names = {x.primitive.name for x in operations(jax.make_jaxpr(solves)(keys(2)).jaxpr)}
     assert not [name for name in names if "callback" in name]
