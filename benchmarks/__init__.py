@@ -1,4 +1,4 @@
-"""Longer studies. Run each from the project's root, as `python -m benchmarks.<name>`."""
+"""The studies behind `docs/benchmarks.md`. Run them with `python -m benchmarks`."""
 
 import sys
 from pathlib import Path

@@ -1,283 +1,270 @@
-"""Time to a strong error on problems from different fields, for every way to solve them.
+"""The time to a strong error and to a weak one, on problems from different fields.
 
-Errors are those of the last state on 2048 shared paths, over its size. The reference is
-the default solver at 2**14 steps; `tests/` checks the solvers against independent ones.
+Errors are those of the last state, on 2048 paths that every solver shares with a far
+finer solve of the default solver. `tests/` checks the solvers against independent ones.
 """
 
-import argparse
+import functools
+import math
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 import diffrax_splitting as dsp
 
-from .suite_problems import Problem, problems
-from .timing import compiled, print_header, print_machine, print_row, seconds
+from .problems import Problem, keys, suite_problems
+from .timing import Entry, compiled, print_table, race, ratio, rounded
 
-PATHS = 2048
-TARGET = 1e-4
+WEAK_TARGET = 1e-3
 REFERENCE_STEPS = 2**14
-MOST_TRIED = 2**11
-# Slow noise meets the target only far beyond the steps tried, so it has an easier one.
-EASIER_TARGETS = {"neural SDE": 1e-2, "local volatility": 1e-3}
+# Beyond so many steps, errors and times are extrapolated.
+MOST_STEPS = 2**11
 
 
-class Cost(NamedTuple):
-    seconds: float
-    steps: float
-    is_extrapolated: bool
-
-    def __str__(self) -> str:
-        return rounded(1e3 * self.seconds) + "*" * self.is_extrapolated
-
-
-def rounded(x: float) -> str:
-    return f"{float(f'{x:.2g}'):g}" if x < np.inf else "–"
-
-
-def cost_at(errors: list[float], costs: list[float], error: float) -> float:
+def cost_at(errors: Sequence[float], costs: Sequence[float], target: float) -> float:
     """Interpolated on logarithmic axes; beyond the data, by the last three's slope."""
-    pairs = [(e, c) for e, c in zip(errors, costs, strict=True) if e < np.inf]
-    if len(pairs) < 2:
+    is_finite = np.isfinite(errors)
+    if is_finite.sum() < 2:
         return np.nan
-    x, y = np.log(pairs).T
-    above = np.flatnonzero(x > np.log(error))
-    if not above.size:
-        return pairs[0][1]
-    if (i := above[-1]) + 1 < len(x):
-        return float(np.exp(np.interp(np.log(error), x[[i + 1, i]], y[[i + 1, i]])))
-    slope = np.polyfit(y[-3:], x[-3:], 1)[0]
+    log_errors = np.log(errors)[is_finite]
+    log_costs = np.log(costs)[is_finite]
+    misses = np.flatnonzero(log_errors > np.log(target))
+    if not misses.size:
+        return float(np.exp(log_costs[0]))
+    if misses[-1] + 1 < len(log_errors):
+        around = [misses[-1] + 1, misses[-1]]
+        return float(
+            np.exp(np.interp(np.log(target), log_errors[around], log_costs[around]))
+        )
+    slope = np.polyfit(log_costs[-3:], log_errors[-3:], 1)[0]
     if slope > -0.2:
         return np.nan
-    return float(np.exp(y[-1] + (np.log(error) - x[-1]) / slope))
+    return float(np.exp(log_costs[-1] + (np.log(target) - log_errors[-1]) / slope))
 
 
-def _flat_end(ys: Any) -> Array:
-    return ravel_pytree(jax.tree.map(lambda x: x[-1], ys))[0]
+def _end(solution: dfx.Solution) -> Array:
+    return ravel_pytree(jax.tree.map(lambda x: x[-1], solution.ys))[0]
+
+
+class Steps(NamedTuple):
+    """How many reach each of the two targets."""
+
+    strong: float
+    weak: float
+
+
+def timed(solve: Callable[[Array, int], object], steps: float) -> Entry:
+    """`solve(key, steps)` on all the paths."""
+    count = math.ceil(min(np.nan_to_num(steps, nan=1), MOST_STEPS))
+    entry = compiled(jax.vmap(lambda key: solve(key, count)), keys())
+    entry.is_extrapolated = not steps <= MOST_STEPS
+    entry.scale = steps / count if entry.is_extrapolated else 1.0
+    return entry
 
 
 class Study:
-    def __init__(self, problem: Problem, target: float):
+    def __init__(self, problem: Problem):
         self.problem = problem
-        self.target = target
-        self.keys = jr.split(jr.key(0), PATHS)
-        is_function = not hasattr(problem.sde, "terms")
-        self.options = {"shape": problem.shape} if is_function else {}
-        self.terms = problem.sde if is_function else problem.sde.terms
-        self.default = dsp.choose_solver(
-            self.terms(self.tree(self.keys[0])), 0.0, problem.y0
-        )
-        blocks = dsp.Substeps(self.default, 16)
-        self.reference = self.on_trees(blocks)(16 * problem.t1 / REFERENCE_STEPS)
-        self.size = float(jnp.sqrt(jnp.mean(self.reference**2)))
+        self.default = problem.default_solver()
+        if problem.reference_tolerance is None:
+            blocks = dsp.Substeps(self.default, 16)
+            options = {"solver": blocks, "steps": REFERENCE_STEPS // 16}
+            solve = jax.vmap(
+                lambda key: _end(problem.solve(problem.tree(key), **options))
+            )
+        else:
+            options = dict.fromkeys(("rtol", "atol"), problem.reference_tolerance)
+            solve = jax.vmap(lambda key: _end(problem.solve(key, **options)))
+        self.reference = np.asarray(jax.jit(solve)(keys()))
+        self.size = float(np.sqrt(np.mean(self.reference**2)))
 
-    def solve(self, key: Any, **options: Any) -> tuple[Array, dict]:
-        problem = self.problem
-        solution = dsp.solve(
-            problem.sde, problem.y0, [0, problem.t1], key, **self.options | options
-        )
-        flat_end = jax.vmap(_flat_end) if getattr(key, "ndim", 0) else _flat_end
-        return flat_end(solution.ys), solution.stats
-
-    def tree(self, key: Array) -> dsp.LevyTree:
-        return dsp.LevyTree(0, self.problem.t1, None, self.problem.shape, key)
-
-    def on_trees(self, solver: dfx.AbstractSolver) -> Callable[[Array], Array]:
-        def end(key: Array, dt: Array) -> Array:
-            return self.solve(self.tree(key), dt=dt, solver=solver)[0]
-
-        return jax.jit(lambda dt: jax.vmap(end, (0, None))(self.keys, dt))
-
-    def error(self, ends: Array) -> float:
+    def strong_error(self, ends: Array) -> float:
         return float(jnp.sqrt(jnp.mean((ends - self.reference) ** 2))) / self.size
 
-    def steps_needed(self, on_trees: Callable[[Array], Array]) -> float:
-        counts = [4]
-        errors = [self.error(on_trees(self.problem.t1 / 4))]
-        while not errors[-1] < self.target and counts[-1] < MOST_TRIED:
-            counts.append(2 * counts[-1])
-            errors.append(self.error(on_trees(self.problem.t1 / counts[-1])))
-        return np.ceil(cost_at(errors, counts, self.target))
+    def weak_error(self, ends: Array) -> float:
+        """Of the mean square of the state, with its standard error counted in."""
+        misses = jnp.mean(ends**2 - self.reference**2, axis=1) / self.size**2
+        return float(jnp.hypot(misses.mean(), misses.std() / len(misses) ** 0.5))
 
-    def cost(self, steps: float, run: Callable[[Array, int], Array]) -> Cost:
-        """Of `run(keys, steps)`. Beyond the steps tried, it is extrapolated."""
-        timed = int(min(np.nan_to_num(steps, nan=1), MOST_TRIED))
-        taken = seconds(jax.jit(lambda keys: run(keys, timed)), self.keys)
-        return Cost(taken * steps / timed, steps, not steps <= MOST_TRIED)
-
-    def fixed(self, solver: dfx.AbstractSolver) -> Cost:
-        steps = self.steps_needed(self.on_trees(solver))
-        return self.cost(
-            steps, lambda keys, n: self.solve(keys, steps=n, solver=solver)[0]
+    def steps_needed(self, solve: Callable[[dsp.LevyTree, Array], dfx.Solution]) -> Steps:
+        """Of `solve(bm, dt)`, by doubling."""
+        problem = self.problem
+        ends = jax.jit(
+            lambda dt: jax.vmap(lambda key: _end(solve(problem.tree(key), dt)))(keys())
+        )
+        counts = []
+        strong = []
+        weak = []
+        for count in 2 ** np.arange(1, MOST_STEPS.bit_length()):
+            values = ends(problem.t1 / count)
+            counts.append(count)
+            strong.append(self.strong_error(values))
+            weak.append(self.weak_error(values))
+            if count > 2 and strong[-1] < problem.target and weak[-1] < WEAK_TARGET:
+                break
+        return Steps(
+            strong=cost_at(strong, counts, problem.target),
+            weak=cost_at(weak, counts, WEAK_TARGET),
         )
 
-    def as_two_terms(self, bm: Any, convert: bool) -> dfx.MultiTerm:
-        terms = self.terms(bm)
-        if self.options:
-            return terms
-        drift, noise = (dsp.to_stratonovich(terms) if convert else terms).terms
-        plain = dfx.ODETerm(lambda t, y, a: drift.vf_prod(t, y, a, drift.contr(0.0, 1.0)))
-        return dfx.MultiTerm(plain, noise)
-
-    def with_diffrax(self, solver: Any, path: Callable, keys: Array, dt: Any) -> Array:
-        def end(key: Array) -> Array:
-            solution = dfx.diffeqsolve(
-                self.as_two_terms(path(key), not isinstance(solver, dfx.Euler)),
-                solver,
-                t0=0,
-                t1=self.problem.t1,
-                dt0=dt,
-                y0=self.problem.y0,
-                adjoint=dfx.ForwardMode(),
-                max_steps=None,
-            )
-            return _flat_end(solution.ys)
-
-        return jax.vmap(end)(keys)
-
-    def steps_of_diffraxs(self, solver: dfx.AbstractSolver) -> float:
+    def steps_of_ours(self, solver: dfx.AbstractSolver) -> Steps:
         return self.steps_needed(
-            jax.jit(lambda dt: self.with_diffrax(solver, self.tree, self.keys, dt))
+            lambda bm, dt: self.problem.solve(bm, dt=dt, solver=solver)
         )
 
-    def diffrax(self) -> Cost:
-        """Timed on its fastest path, `UnsafeBrownianPath`."""
+    def steps_of_diffraxs(self, solver: dfx.AbstractSolver) -> Steps:
+        def solve(bm: dsp.LevyTree, dt: Array) -> dfx.Solution:
+            terms = self.problem.plain_terms(
+                bm, convert=not isinstance(solver, dfx.Euler)
+            )
+            return self.problem.diffeqsolve(terms, solver, dt)
+
+        return self.steps_needed(solve)
+
+    def ours(self, solver: dfx.AbstractSolver, key: Array, steps: int) -> Array:
+        return _end(self.problem.solve(key, steps=steps, solver=solver))
+
+    def peer(self, bm: dfx.AbstractBrownianPath, steps: int) -> Array:
         problem = self.problem
-        area = dfx.SpaceTimeTimeLevyArea if self.options else dfx.SpaceTimeLevyArea
+        terms = problem.plain_terms(bm, convert=True)
+        return _end(problem.diffeqsolve(terms, problem.peer, problem.t1 / steps))
 
-        def unsafe(key: Array) -> dfx.UnsafeBrownianPath:
-            return dfx.UnsafeBrownianPath(problem.shape, key, area)
+    def peer_on_unsafe_path(self, key: Array, steps: int) -> Array:
+        is_langevin = self.problem.is_function
+        area = dfx.SpaceTimeTimeLevyArea if is_langevin else dfx.SpaceTimeLevyArea
+        return self.peer(dfx.UnsafeBrownianPath(self.problem.shape, key, area), steps)
 
-        return self.cost(
-            self.steps_of_diffraxs(problem.peer),
-            lambda keys, n: self.with_diffrax(problem.peer, unsafe, keys, problem.t1 / n),
+    def scan(self, key: Array, steps: int) -> object:
+        return self.problem.euler(key, steps)[0]
+
+    def adaptive(self, key: Array, tolerance: Array) -> tuple[Array, Array]:
+        """The last state and the steps. The tolerance is relative, as the errors are."""
+        solution = self.problem.solve(
+            key, rtol=tolerance / 2, atol=tolerance * self.size / 2
         )
+        return _end(solution), solution.stats["num_steps"]
 
-    def euler(self) -> Cost:
-        problem = self.problem
-        terms = self.as_two_terms(self.tree(self.keys[0]), False)
-
-        def scan(key: Array, steps: int) -> Any:
-            def step(y: Any, W: Array) -> tuple[Any, None]:
-                change = terms.vf_prod(0.0, y, None, (problem.t1 / steps, W))
-                return jax.tree.map(jnp.add, y, change), None
-
-            noise = (problem.t1 / steps) ** 0.5 * jr.normal(key, (steps, *problem.shape))
-            return jax.lax.scan(step, jax.tree.map(jnp.asarray, problem.y0), noise)[0]
-
-        return self.cost(self.steps_of_diffraxs(dfx.Euler()), jax.vmap(scan, (0, None)))
-
-    def adaptive(self, keys: Array, tolerance: Any) -> tuple[Array, dict]:
-        return self.solve(keys, rtol=tolerance / 2, atol=tolerance * self.size / 2)
-
-    def adaptive_cost(self) -> tuple[Cost, np.ndarray, float]:
-        """Also each error over its tolerance, and the tolerance that meets the target."""
-        run = jax.jit(self.adaptive)
-        tolerances, errors, times, steps = [], [], [], []
-        while len(errors) < 3 or (self.target < errors[-1] < np.inf and times[-1] < 2):
-            tolerances.append(30 * self.target / 10 ** (len(errors) / 2))
-            ends, stats = run(self.keys, tolerances[-1])
-            errors.append(self.error(ends))
-            times.append(seconds(run, self.keys, tolerances[-1]))
-            steps.append(float(stats["num_steps"].mean()))
-        cost = Cost(
-            cost_at(errors, times, self.target),
-            cost_at(errors, steps, self.target),
-            not errors[-1] <= self.target,
-        )
-        tightness = cost_at(errors, [1 / x for x in tolerances], self.target)
-        return cost, np.divide(errors, tolerances), 1 / tightness
+    def tolerance_needed(self) -> tuple[float, np.ndarray]:
+        """Also the error over the tolerance, for each that was tried."""
+        target = self.problem.target
+        solve = jax.jit(jax.vmap(self.adaptive, (0, None)))
+        tolerances = []
+        errors = []
+        while len(errors) < 3 or target < errors[-1] < np.inf:
+            tolerances.append(100 * target / 10 ** (len(errors) / 2))
+            errors.append(self.strong_error(solve(keys(), tolerances[-1])[0]))
+        tightness = cost_at(errors, np.reciprocal(tolerances), target)
+        return 1 / tightness, np.divide(errors, tolerances)
 
 
-def against_peers(name: str, study: Study) -> None:
-    costs = [study.fixed(study.default), study.diffrax(), study.euler()]
-    print_row(
-        name,
-        study.target,
-        *costs,
-        *(rounded(x.seconds / costs[0].seconds) for x in costs[1:]),
-    )
+def _against_peers(study: Study, steps: Steps) -> tuple[dict, dict]:
+    """A row for the strong error, and one for the weak."""
+    peer = study.steps_of_diffraxs(study.problem.peer)
+    euler = study.steps_of_diffraxs(dfx.Euler())
+
+    def row(kind: str) -> dict:
+        ours = timed(functools.partial(study.ours, study.default), getattr(steps, kind))
+        diffrax = timed(study.peer_on_unsafe_path, getattr(peer, kind))
+        scan = timed(study.scan, getattr(euler, kind))
+        race(ours, diffrax, scan, rounds=3)
+        return {
+            "our steps": rounded(np.ceil(getattr(steps, kind))),
+            "our ms": ours.milliseconds,
+            "speed-up over the scan": ratio(scan, ours),
+            "over Diffrax": ratio(diffrax, ours),
+        }
+
+    return row("strong"), row("weak")
 
 
-def against_fixed_steps(name: str, study: Study) -> None:
-    default = study.fixed(study.default)
-    best = min(
-        [default, *map(study.fixed, study.problem.others)],
-        key=lambda x: np.nan_to_num(x.seconds, nan=np.inf),
-    )
-    adaptive, shares, tolerance = study.adaptive_cost()
-    steps = int(min(default.steps, 2**16))
+def _against_fixed_steps(study: Study, steps: Steps) -> dict:
+    tolerance, shares = study.tolerance_needed()
+    adaptive = compiled(jax.vmap(study.adaptive, (0, None)), keys(), tolerance)
+    default = timed(functools.partial(study.ours, study.default), steps.strong)
+    others = [
+        timed(functools.partial(study.ours, solver), study.steps_of_ours(solver).strong)
+        for solver in study.problem.others
+    ]
+    race(adaptive, default, *others, rounds=3)
+    best = min([default, *others], key=lambda x: np.nan_to_num(x.median, nan=np.inf))
 
-    def both(keys: Array) -> list[Any]:
-        return [
-            compiled(lambda keys: study.adaptive(keys, tolerance)[0], keys),
-            compiled(lambda keys: study.solve(keys, steps=steps)[0], keys),
-        ]
-
-    batch = both(study.keys)
-    one = [seconds(x.executable, study.keys[0]) for x in both(study.keys[0])]
-    print_row(
-        name,
-        adaptive,
-        best,
-        rounded(adaptive.seconds / best.seconds),
-        rounded(adaptive.steps / default.steps),
-        f"{rounded(np.nanmin(shares))} to {rounded(np.nanmax(shares))}",
-        rounded(batch[0].compile_seconds / batch[1].compile_seconds),
-        rounded(one[0] / one[1]),
-    )
-
-
-TABLES = {
-    "peers": (
-        against_peers,
-        "error",
-        "ms",
-        "Diffrax",
-        "Euler scan",
-        "Diffrax over ours",
-        "scan over ours",
-    ),
-    "adaptive": (
-        against_fixed_steps,
-        "adaptive ms",
-        "best fixed ms",
-        "time",
-        "steps",
-        "error over tolerance",
-        "compiling",
-        "one path",
-    ),
-}
-
-
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    warnings.filterwarnings("ignore", "`to_stratonovich` may give")  # Rates stay above 0.
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=problems(), default=list(problems()))
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    arguments = parser.parse_args()
-    print_machine()
-    studies = {
-        name: Study(problems()[name], EASIER_TARGETS.get(name, TARGET))
-        for name in arguments.only
+    count = math.ceil(min(steps.strong, 2**16))
+    one_adaptive = compiled(study.adaptive, keys()[0], tolerance)
+    one_fixed = compiled(lambda key: study.ours(study.default, key, count), keys()[0])
+    race(one_adaptive, one_fixed, rounds=3)
+    least = rounded(np.nanmin(shares))
+    most = rounded(np.nanmax(shares))
+    return {
+        "time for 2048 paths": ratio(adaptive, best),
+        "time for one path": ratio(one_adaptive, one_fixed),
+        "steps": rounded(adaptive.run()[1].mean() / steps.strong),
+        "compiling": rounded(adaptive.compile_seconds / default.compile_seconds),
+        "error over tolerance": f"{least} to {most}",
     }
-    for table in arguments.tables:
-        row, *columns = TABLES[table]
-        print_header("problem", *columns)
-        for name, study in studies.items():
-            row(name, study)
-            jax.clear_caches()
 
 
-if __name__ == "__main__":
-    main()
+def run(names: Sequence[str] | None) -> None:
+    """Three tables: strong errors, weak errors, and adaptive steps over fixed ones."""
+    # The rates of the reaction network stay far above 0.
+    warnings.filterwarnings("ignore", "`to_stratonovich` may give")
+    problems = suite_problems()
+    strong_rows = []
+    weak_rows = []
+    adaptive_rows = []
+    for name in names or problems:
+        print(f"Measuring {name}.", flush=True)
+        study = Study(problems[name])
+        steps = study.steps_of_ours(study.default)
+        strong, weak = _against_peers(study, steps)
+        strong_rows.append({"problem": name, "error": study.problem.target} | strong)
+        weak_rows.append({"problem": name} | weak)
+        adaptive_rows.append({"problem": name} | _against_fixed_steps(study, steps))
+    for rows in (strong_rows, weak_rows, adaptive_rows):
+        print_table(rows)
+
+
+def _drop_in_row(study: Study) -> dict:
+    problem = study.problem
+
+    def ours(key: Array, steps: int) -> Array:
+        terms = problem.terms(problem.grid(key, steps))
+        return _end(problem.diffeqsolve(terms, study.default, problem.t1 / steps))
+
+    def on_their_tree(key: Array, steps: int) -> Array:
+        tol = problem.t1 / steps / 2
+        bm = dfx.VirtualBrownianTree(
+            0, problem.t1, tol, problem.shape, key, dfx.SpaceTimeLevyArea
+        )
+        return study.peer(bm, steps)
+
+    peer_steps = study.steps_of_diffraxs(problem.peer).strong
+    mine = timed(ours, study.steps_of_ours(study.default).strong)
+    peers = {
+        "speed-up over Diffrax on its tree": timed(on_their_tree, peer_steps),
+        "on its unsafe path": timed(study.peer_on_unsafe_path, peer_steps),
+        "on our grid": timed(
+            lambda key, n: study.peer(problem.grid(key, n), n), peer_steps
+        ),
+        "over the scan": timed(study.scan, study.steps_of_diffraxs(dfx.Euler()).strong),
+    }
+    race(mine, *peers.values(), rounds=3)
+    return {"our ms": mine.milliseconds} | {
+        name: ratio(x, mine) for name, x in peers.items()
+    }
+
+
+def drop_in() -> None:
+    """`diffeqsolve` with the solver of `choose_solver` on a `LevyGrid`."""
+    warnings.filterwarnings("ignore", "`to_stratonovich` may give")
+    problems = suite_problems()
+    names = ("double well", "reaction network", "local volatility")
+    print_table(
+        [{"problem": name} | _drop_in_row(Study(problems[name])) for name in names]
+    )

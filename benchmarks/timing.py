@@ -1,89 +1,96 @@
 """Times compiled functions in turn, so that drift in the machine affects all alike."""
 
-import argparse
 import dataclasses
 import os
 import platform
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import diffrax as dfx
 import jax
 import numpy as np
 
-_LONG = 10.0  # seconds
+# Work that takes so many seconds gets no warm-up, and two turns.
+_LONG = 2.0
+_TURN = 0.1
 
 
 @dataclasses.dataclass
 class Entry:
-    """`run` does the work once, and may return the seconds that it took."""
+    """A contender. `run` does its work once, and returns the result."""
 
-    run: Callable[[], float | None]
+    run: Callable[[], object]
+    executable: Callable | None = None  # the compiled function, for other arguments
     compile_seconds: float = float("nan")
     bytes: int = 0  # that XLA reserves for the work
-    executable: Any = None
+    # Work that is too long to run is timed in part, and its time multiplied by this.
+    scale: float = 1.0
+    is_extrapolated: bool = False
     seconds: list[float] = dataclasses.field(default_factory=list)
 
     def once(self) -> float:
         start = time.perf_counter()
-        return self.run() or time.perf_counter() - start
+        jax.block_until_ready(self.run())
+        return time.perf_counter() - start
 
     @property
     def median(self) -> float:
-        return float(np.median(self.seconds))
+        return self.scale * float(np.median(self.seconds))
 
     @property
-    def time(self) -> str:
-        return (
-            f"{1e3 * self.median:.3g} ms" if self.median < 1 else f"{self.median:.3g} s"
-        )
+    def milliseconds(self) -> str:
+        return rounded(1e3 * self.median) + "*" * self.is_extrapolated
 
     @property
     def compile_time(self) -> str:
         return f"{self.compile_seconds:.1f} s"
 
+    @property
+    def memory(self) -> str:
+        return f"{self.bytes / 1e6:.1f} MB"
 
-def compiled(function: Callable, *arguments: Any) -> Entry:
+
+def compiled(function: Callable, *arguments: object) -> Entry:
     """Compile time runs from empty caches, and includes tracing."""
     jax.clear_caches()
     start = time.perf_counter()
     executable = jax.jit(function).lower(*arguments).compile()
-
-    def run() -> None:
-        jax.block_until_ready(executable(*arguments))
-
-    seconds = time.perf_counter() - start
     return Entry(
-        run, seconds, executable.memory_analysis().temp_size_in_bytes, executable
+        run=lambda: executable(*arguments),
+        executable=executable,
+        compile_seconds=time.perf_counter() - start,
+        bytes=executable.memory_analysis().temp_size_in_bytes,
     )
 
 
 def race(*entries: Entry, rounds: int = 5) -> None:
-    """Gives each entry `rounds` turns in all. A turn repeats short work for 0.2 s.
-
-    A first run is a warm-up unless it is so long that warming up cannot matter. Such
-    work gets two turns at most.
-    """
+    """After a warm-up, gives each entry `rounds` turns. A turn repeats short work."""
     for entry in entries:
-        if not entry.seconds and (taken := entry.once()) > _LONG:
-            entry.seconds.append(taken)
-    if any(seconds > _LONG for entry in entries for seconds in entry.seconds):
+        taken = entry.once()
+        entry.seconds = [taken] if taken > _LONG else []
+    if any(entry.seconds for entry in entries):
         rounds = min(rounds, 2)
     for turn in range(rounds):
         for entry in entries:
-            times: list[float] = []
-            while len(entry.seconds) <= turn and sum(times) < 0.2:
+            times = []
+            while len(entry.seconds) <= turn and sum(times) < _TURN:
                 times.append(entry.once())
             if times:
                 entry.seconds.append(float(np.median(times)))
 
 
-def ratio(slow: Entry, fast: Entry) -> str:
-    """The median ratio over the rounds, and its range."""
-    low, middle, high = np.quantile(np.divide(slow.seconds, fast.seconds), [0, 0.5, 1])
-    digits = 0 if middle >= 20 else 1 if middle >= 2 else 2
-    return f"{middle:.{digits}f}× ({low:.{digits}f}–{high:.{digits}f})"
+def ratio(first: Entry, second: Entry) -> str:
+    """The first's time over the second's: the median over the rounds of their race."""
+    median = np.median(np.divide(first.seconds, second.seconds))
+    is_extrapolated = first.is_extrapolated or second.is_extrapolated
+    return rounded(median * first.scale / second.scale) + "*" * is_extrapolated
+
+
+def rounded(x: float) -> str:
+    """To two digits."""
+    if not np.isfinite(x):
+        return "–"
+    return f"{float(f'{x:.2g}'):,g}" if x < 1e5 else f"{x:.0e}".replace("e+0", "e")
 
 
 def print_row(*cells: object) -> None:
@@ -96,29 +103,12 @@ def print_header(*names: str) -> None:
     print("|" + "---|" * len(names))
 
 
+def print_table(rows: Sequence[dict[str, object]]) -> None:
+    print_header(*rows[0])
+    for row in rows:
+        print_row(*row.values())
+
+
 def print_machine() -> None:
     versions = f"JAX {jax.__version__}, Diffrax {dfx.__version__}"
-    dtype = jax.numpy.zeros(()).dtype
-    print(f"{versions}, {os.cpu_count()} cores, {platform.machine()}, {dtype}")
-
-
-def run_tables(about: str | None, *tables: Callable[[], None], x64: bool = True) -> None:
-    """The command line of a module, each of whose functions prints one table."""
-    names = {table.__name__: table for table in tables}
-    parser = argparse.ArgumentParser(description=about)
-    parser.add_argument("--only", nargs="+", choices=names, default=list(names))
-    chosen = parser.parse_args().only
-    jax.config.update("jax_enable_x64", x64)
-    print_machine()
-    for name in chosen:
-        names[name]()
-
-
-def seconds(run: Callable, *arguments: Any) -> float:
-    """The best of a few runs, after one to warm up."""
-    times = []
-    while len(times) < 2 or (sum(times[1:]) < 0.3 and len(times) < 50):
-        start = time.perf_counter()
-        jax.block_until_ready(run(*arguments))
-        times.append(time.perf_counter() - start)
-    return min(times[1:])
+    print(f"{versions}, {os.cpu_count()} cores, {platform.machine()}")

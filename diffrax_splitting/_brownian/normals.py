@@ -27,7 +27,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 # "Levy" and "path" in ASCII: a counter that `jax.random` does not reach.
 _SEED_COUNTER = np.array([0x4C657679, 0x70617468], np.uint32)
 # Ascending coefficients of log(1 + m) / m, and of the quantile's numerator and
-# denominator. `benchmarks/fit_quantile.py` derives them.
+# denominator. `scripts/fit_quantile.py` derives them.
 _COEFFICIENTS = {
     32: (
         (

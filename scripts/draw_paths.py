@@ -1,4 +1,4 @@
-"""Draws the manual's picture of the paths. Run with `python -m benchmarks.draw_paths`."""
+"""Draws the manual's picture of the paths. Run it from the project's root."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import diffrax_splitting as dsp
-from output import save
 
 
 def main() -> None:
@@ -23,7 +22,7 @@ def main() -> None:
         ax.set_title(name)
     figure.supxlabel("time τ")
     figure.supylabel("noise ω")
-    save(figure, "paths.png")
+    figure.savefig("docs/images/paths.png", dpi=110)
 
 
 if __name__ == "__main__":

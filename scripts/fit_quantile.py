@@ -1,7 +1,7 @@
 """Derives the coefficients in `diffrax_splitting/_brownian/normals.py`.
 
 With x = P(|Z| < z) and w = -log(1 - x²), it fits z / x by a rational function of w,
-and log(1 + m) / m by a polynomial. Run with `python -m benchmarks.fit_quantile`.
+and log(1 + m) / m by a polynomial. Run with `python scripts/fit_quantile.py`.
 """
 
 import mpmath as mp
