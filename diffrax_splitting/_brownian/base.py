@@ -35,7 +35,7 @@ _CONCRETE: dict[LevyArea, LevyArea] = {
 }
 
 
-def noise_structure(shape: Any) -> Tree:
+def noise_structure(shape: Tree) -> Tree:
     if isinstance(shape, tuple) and all(isinstance(n, int | np.integer) for n in shape):
         shape = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
     leaves = jax.tree.leaves(shape)
@@ -136,7 +136,7 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
         use_levy: bool = False,
         *,
         levy_area: LevyArea | None = None,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> Tree:
         """The increment of the path from `t0` to `t1`.
 
@@ -166,7 +166,7 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
 
     def shaped_increment(
         self, levy_area: LevyArea, dt: Array, values: list[Array]
-    ) -> Any:
+    ) -> Tree:
         """An increment, from the coordinates of its fields."""
         values = [
             coordinates.unflatten(self.shape, value, signs=name == "n")

@@ -241,6 +241,7 @@ def _cut_leaves(source: Source, interval: Segment, leaf: Array, sums: Sums) -> S
 def cover(
     source: Source,
     interval: Segment,
+    *,
     num_values: int,
     many_cells: bool,
     with_cells: bool,

@@ -5,7 +5,6 @@ interval is the usual descent with the cells left out, plus its mean given these
 """
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -19,6 +18,7 @@ from .._util import checks
 from .._util.trees import add
 from .._util.types import Tree
 from . import coordinates
+from .base import AbstractLevyPath
 from .increments import SCALES, Span, mean_in_cell
 
 # A query reads the shortest of these runs of cells that holds it.
@@ -27,7 +27,7 @@ _WINDOW_GROWTH = 16
 _PIECE = 256
 
 
-def checked(name: str, values: Any, W: Tree | None = None) -> Tree:
+def checked(name: str, values: Tree, W: Tree | None = None) -> Tree:
     """The user's `W`, `H` or `K`, as arrays."""
     leaves = jax.tree.leaves(values)
     if not leaves or not all(eqx.is_array(x) and x.ndim and len(x) for x in leaves):
@@ -57,7 +57,7 @@ def checked(name: str, values: Any, W: Tree | None = None) -> Tree:
     return jax.tree.map(jnp.asarray, checks.require(values, is_finite, message))
 
 
-def cells_of(path: Any, widths: Array, W: Tree, H: Tree, K: Tree) -> Span:
+def cells_of(path: AbstractLevyPath, widths: Array, W: Tree, H: Tree, K: Tree) -> Span:
     """The coordinates of the user's cells. What is not given is the path's own draw."""
     dtype = coordinates.dtype_of(path.shape)
 

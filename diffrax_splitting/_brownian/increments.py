@@ -3,11 +3,12 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -58,6 +59,9 @@ class Sampled(Span):
     """Cells that an estimator has drawn, and so are no data of the user's."""
 
 
+# Three standard normals, on a first axis.
+Normals = Array | np.ndarray | list[Array]
+
 # Standard deviations of W, H and K over a unit interval.
 SCALES = (1.0, 1 / math.sqrt(12), 1 / math.sqrt(720))
 
@@ -67,7 +71,7 @@ def sign(x: Array) -> Array:
     return jnp.where(x < 0, -1, 1).astype(x.dtype)
 
 
-def free(root_h: Array | float, normals: Array | list[Array]) -> Span:
+def free(root_h: Array | float, normals: Normals) -> Span:
     """An unconditioned span of length `root_h**2`, from three standard normals."""
     return Span(*(scale * root_h * normals[i] for i, scale in enumerate(SCALES)))
 
@@ -145,7 +149,9 @@ def mean_in_cell(
     return embed(part, centre.astype(dtype), ((high - low) * per_length).astype(dtype))
 
 
-def surprise_of_half(root_h: Array | float, normals: Any, side: Array | float) -> Span:
+def surprise_of_half(
+    root_h: Array | float, normals: Normals, side: Array | float
+) -> Span:
     """A half's span less its mean given the whole, whose length is `root_h**2`.
 
     `side` is 1 for the first half and -1 for the second.
@@ -156,7 +162,9 @@ def surprise_of_half(root_h: Array | float, normals: Any, side: Array | float) -
     return Span(side * Z, side * X - Z / 2, side * Y - X / 2)
 
 
-def half(whole: Span, root_h: Array | float, normals: Any, side: Array | float) -> Span:
+def half(
+    whole: Span, root_h: Array | float, normals: Normals, side: Array | float
+) -> Span:
     """A half's span: its mean and its surprise. NumPy's arrays serve too."""
     mean = expect(whole, -side / 2, 1 / 2)
     return Span(*map(operator.add, mean, surprise_of_half(root_h, normals, side)))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,8 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
+
+from .._util.types import Tree
 
 # With fewer lanes, threads and then narrowing cost more than they save.
 _THREADED = 512
@@ -24,14 +25,14 @@ def threaded(size: int) -> AbstractContextManager:
     return set_xla_metadata(xla_cpu_small_call="false")
 
 
-def while_loop(cond: Callable, body: Callable, state: Any) -> Any:
+def while_loop(cond: Callable, body: Callable, state: Tree) -> Tree:
     with threaded(max(map(jnp.size, jax.tree.leaves(state)))):
         return lax.while_loop(cond, body, state)
 
 
 def doubling_loop(
-    body: Callable[[Array, Any, Any], Any], limits: Array, constants: Any, state: Any
-) -> Any:
+    body: Callable[[Array, Tree, Tree], Tree], limits: Array, constants: Tree, state: Tree
+) -> Tree:
     """`state = body(scale, constants, state)` for `scale` = 1, 2, 4 and so on.
 
     A lane has finished once `scale` reaches its limit, and `body` must then leave it
@@ -41,7 +42,7 @@ def doubling_loop(
     on after the rest have stopped. Those finish in a narrower array.
     """
 
-    def run(goes_on: Callable, scale: Array, constants: Any, state: Any) -> tuple:
+    def run(goes_on: Callable, scale: Array, constants: Tree, state: Tree) -> tuple:
         def turn(carry: tuple) -> tuple:
             return 2 * carry[0], body(carry[0], constants, carry[1])
 
@@ -60,7 +61,7 @@ def doubling_loop(
         lambda scale: jnp.sum(scale < limits) > few, scale, constants, state
     )
 
-    def finish() -> Any:
+    def finish() -> Tree:
         [left] = jnp.nonzero(scale < limits, size=few, fill_value=width)
         place = (..., left) + (slice(None),) * (-1 - axis)
 

@@ -46,7 +46,8 @@ class _Descent:
 
     @jax.numpy_rank_promotion("allow")
     def answer(self, query: tuple[Source, Array, Array]) -> list[Array]:
-        source, place, own = query[0], *jnp.broadcast_arrays(*query[1:])
+        source, place, own = query
+        place, own = jnp.broadcast_arrays(place, own)
         root = free(1.0, source.cell(jnp.floor(place), 3, self.dtype))
         return list(follow(source, place, own, root))
 

@@ -16,7 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTreeDef
+
+from .._tracing.walker import Operation
+from .._util.types import Tree
 
 _query_p = Primitive("levy_query")
 _query_p.multiple_results = True
@@ -32,26 +35,26 @@ class Question(Protocol):
     @property
     def dtype(self) -> np.dtype: ...
 
-    def answer(self, query: Any, /) -> list[Array]: ...
+    def answer(self, query: Tree, /) -> list[Array]: ...
 
 
-def ask(request: Question, query: Any) -> Sequence[Array]:
+def ask(request: Question, query: Tree) -> Sequence[Array]:
     """`request.answer(query)`, for a PyTree of arrays of one rank."""
     leaves, structure = jax.tree.flatten(query)
     return _query_p.bind(*leaves, request=request, structure=structure)
 
 
-def is_query(operation: Any) -> bool:
+def is_query(operation: Operation) -> bool:
     """Whether an operation in a traced program is a query."""
     return operation.primitive is _query_p
 
 
 @functools.partial(jax.jit, static_argnames=("request", "structure"))
-def _run(*leaves: Array, request: Question, structure: Any) -> list[Array]:
+def _run(*leaves: Array, request: Question, structure: PyTreeDef) -> list[Array]:
     return request.answer(structure.unflatten(leaves))
 
 
-def _types(*leaves: Any, request: Question, structure: Any) -> list[Any]:
+def _types(*leaves: Any, request: Question, structure: PyTreeDef) -> list[Any]:
     """A result broadcasts like a sum of the inputs, in its shape and across devices."""
 
     def total(*arrays: Array) -> Array:

@@ -62,10 +62,10 @@ def _cover(request: Request, source: Source, interval: Segment, num_values: int)
     sums = cover(
         source,
         interval,
-        num_values,
-        request.many_cells,
-        request.with_cells,
-        request.dtype,
+        num_values=num_values,
+        many_cells=request.many_cells,
+        with_cells=request.with_cells,
+        dtype=request.dtype,
     )
     return tuple(jnp.where(empty, 0, x) for x in sums)
 
@@ -75,14 +75,14 @@ def _sign(query: Query, lean: Array) -> Array:
 
 
 def _swing(request: Request, query: Query, interval: Segment, K: Array) -> Array:
-    source, row, s, t, *_ = query
+    source = query.source
     start, end, leaf = interval
 
     def of_node() -> Array:
         return source.lean(end - start, start / (end - start), K)
 
     def of_halves() -> Array:
-        middle = locate(row, s + (t - s) / 2, request.eps)
+        middle = locate(query.row, query.s + (query.t - query.s) / 2, request.eps)
         halves = Segment(
             jnp.stack([start, middle]),
             jnp.stack([middle, end]),

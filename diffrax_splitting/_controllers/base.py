@@ -20,6 +20,7 @@ from .._util.trees import where
 from .._util.types import Args, Flag, Scalar, Tree
 from .lattice import Lattice
 from .rules import AbstractVanishingRule, Rule, checked_length
+from .whole_solve import History
 
 # No rule is harmed by a step that is too long but so small a share of the span.
 _NEGLIGIBLE = 1e-10
@@ -31,7 +32,7 @@ class State(eqx.Module):
     edges: list[Callable[[Tree, Scalar], Flag]]
     adjoint_depth: int = eqx.field(static=True)
     stops: Array | None = None  # times that end steps, the span's own ends included
-    memory: Any = None  # of the controller's own
+    memory: History | None = None
 
     def solution(self, y: Tree) -> Tree:
         """The user's state, which `BacksolveAdjoint` puts first in a tuple."""
@@ -53,7 +54,7 @@ class Verdict(NamedTuple):
     passes: Flag
     is_finite: Flag
     wanted: Array
-    memory: Any = None
+    memory: History | None = None
 
 
 def checked_limits(
@@ -70,7 +71,7 @@ def checked_limits(
     return checks.require((dtmin, dtmax), dtmin <= dtmax, message)
 
 
-def _is_edge(x: Any) -> bool:
+def _is_edge(x: object) -> bool:
     return isinstance(x, AbstractFieldWithEdge)
 
 
@@ -113,7 +114,7 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
     @jax.numpy_dtype_promotion("standard")
     def init(
         self,
-        terms: Any,
+        terms: Tree,
         t0: Scalar,
         t1: Scalar,
         y0: Tree,
@@ -152,8 +153,9 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
     ) -> tuple[Flag, Scalar, Scalar, bool, State, dfx.RESULTS]:
         lattice = controller_state.lattice.covering(t0, t1)
         state = eqx.tree_at(lambda x: x.lattice, controller_state, lattice)
-        values = lax.stop_gradient((y0, y1_candidate, y_error))
-        passes, is_finite, wanted, memory = self._judge(state, *values, error_order)
+        before, after, error = lax.stop_gradient((y0, y1_candidate, y_error))
+        verdict = self._judge(state, before, after, error, error_order)
+        passes, is_finite, wanted, memory = verdict
         state = dataclasses.replace(state, memory=memory)
 
         # A clipped step is shorter than its node.

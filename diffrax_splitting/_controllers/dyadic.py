@@ -132,6 +132,7 @@ class DyadicController(
         size = state.lattice.size
         if self.per == "step":
             return _per_step(size, error_order, error, is_finite(y_error))
+        assert state.memory is not None
         judgement = judge(state.memory, state.lattice.length(size), error, error_order)
         wanted = size * judgement.growth
         return Verdict(judgement.passes, is_finite(y_error), wanted, judgement.history)

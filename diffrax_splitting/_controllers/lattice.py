@@ -29,8 +29,7 @@ def lowest_bit(x: Array) -> Array:
 
 
 def size_up_to(share: Array) -> Array:
-    """The largest power of two up to `share`, and up to 1; 0 if `share` is not
-    positive."""
+    """The largest power of two up to `share` and 1, or 0 if `share` is not positive."""
     share = jnp.minimum(share * (1 + _MARGIN), 1)
     return power_of_two_below(jnp.where(share > 0, share, 0))
 

@@ -1,6 +1,6 @@
 """A controller that takes recorded steps again."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax as dfx
 import jax.numpy as jnp
@@ -24,11 +24,11 @@ class Replay(dfx.AbstractStepSizeController):
     record: Record
     count: Array
 
-    def wrap(self, direction: Any) -> "Replay":
+    def wrap(self, direction: Scalar) -> "Replay":
         return self
 
     def init(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, *unused: Any
+        self, *unused: object
     ) -> tuple[Array, Array]:
         """The end of the first step, and the controller's state: that step's number."""
         return self.record.ends[0], jnp.zeros_like(self.count)

@@ -1,12 +1,10 @@
 """What Diffrax's Brownian paths keep, and how their queries look in a traced program."""
 
-from typing import Any
-
 import diffrax as dfx
 import jax
 from jaxtyping import Array
 
-from .._tracing.walker import operations
+from .._tracing.walker import Operation, operations
 
 
 def key_of(tree: dfx.VirtualBrownianTree) -> Array:
@@ -14,7 +12,7 @@ def key_of(tree: dfx.VirtualBrownianTree) -> Array:
     return jax.tree.leaves(tree.key)[0]
 
 
-def is_diffrax_query(operation: Any) -> bool:
+def is_diffrax_query(operation: Operation) -> bool:
     """Whether an operation in a traced program queries a Brownian path of Diffrax's."""
     if operation.params.get("name") != "evaluate":
         return False

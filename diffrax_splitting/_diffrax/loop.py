@@ -4,9 +4,15 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import diffrax as dfx
+from jaxtyping import Array
+
+from .._util.types import Tree
+
+# The state of the loop. Its class is private to Diffrax.
+LoopState = Any
 
 
-def run_loop(adjoint: dfx.AbstractAdjoint, **arguments: Any) -> Any:
+def run_loop(adjoint: dfx.AbstractAdjoint, **arguments: Any) -> tuple[LoopState, dict]:
     """Diffrax's stepping, on the caller's `inner_while_loop` and `outer_while_loop`."""
     return adjoint._loop(**arguments)
 
@@ -14,20 +20,25 @@ def run_loop(adjoint: dfx.AbstractAdjoint, **arguments: Any) -> Any:
 class Attempt(NamedTuple):
     """The next step of a solve, and how many have been tried and accepted before it."""
 
-    start: Any
-    end: Any
-    made_jump: Any
-    count: Any  # pyright: ignore[reportIncompatibleMethodOverride]
-    accepted: Any
+    start: Array
+    end: Array
+    made_jump: Array
+    count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
+    accepted: Array
 
 
-def attempt(state: Any) -> Attempt:
+def attempt(state: LoopState) -> Attempt:
     """Of the state that `outer_while_loop` carries."""
-    counts = state.num_steps, state.num_accepted_steps
-    return Attempt(state.tprev, state.tnext, state.made_jump, *counts)
+    return Attempt(
+        start=state.tprev,
+        end=state.tnext,
+        made_jump=state.made_jump,
+        count=state.num_steps,
+        accepted=state.num_accepted_steps,
+    )
 
 
-def with_fields(state: Any, **fields: Any) -> Any:
+def with_fields(state: LoopState, **fields: Tree) -> LoopState:
     """That state, with other values in the named fields."""
     return dataclasses.replace(state, **fields)
 
@@ -35,5 +46,5 @@ def with_fields(state: Any, **fields: Any) -> Any:
 class WithoutLoop(dfx.AbstractAdjoint):
     """Makes `diffeqsolve` check its arguments, and take no step."""
 
-    def loop(self, *, init_state: Any, **arguments: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def loop(self, *, init_state: LoopState, **arguments: Any) -> tuple[LoopState, dict]:  # pyright: ignore[reportIncompatibleMethodOverride]
         return init_state, {}

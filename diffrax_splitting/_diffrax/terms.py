@@ -113,7 +113,7 @@ class _Partial(dfx.AbstractTerm):
     def vf(self, t: Scalar, y: Tree, args: Args) -> Tree:
         return self.term.vf(t, y, args)
 
-    def contr(self, t0: Scalar, t1: Scalar, **kwargs: Any) -> Tree:
+    def contr(self, t0: Scalar, t1: Scalar, **kwargs: object) -> Tree:
         return self.term.contr(t0, t1, **kwargs)
 
     def prod(self, vf: Tree, control: Tree) -> Tree:

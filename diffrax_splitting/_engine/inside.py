@@ -16,7 +16,7 @@ from .._sde.controls import paths_in
 from .._sde.equation import Terms
 from .._sde.interval import Interval
 from .._sde.noise import users_times
-from .._util.types import Args, Flag, Scalar, Tree
+from .._util.types import Args, Flag, Scalar, SolverState, Tree
 
 
 class Start(NamedTuple):
@@ -26,11 +26,11 @@ class Start(NamedTuple):
     terms: dfx.AbstractTerm
     y: Tree
     args: Args
-    state: Any
+    state: SolverState
     made_jump: Flag
 
 
-def _is_unsafe(x: Any) -> bool:
+def _is_unsafe(x: object) -> bool:
     return isinstance(x, dfx.UnsafeBrownianPath)
 
 

@@ -5,8 +5,7 @@ the terms themselves. Dense output and events store it, as the arrays that `comp
 keeps. Those are found only then, so a solve that asks for neither pays nothing.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import diffrax as dfx
 import equinox.internal as eqxi
@@ -39,7 +38,7 @@ def _as_floats(x: Array) -> Array:
     return pieces.astype(jnp.float32)
 
 
-def _from_floats(x: Array, like: Any) -> Array:
+def _from_floats(x: Array, like: jax.ShapeDtypeStruct) -> Array:
     if jnp.issubdtype(like.dtype, jnp.inexact):
         return x
     if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
@@ -86,7 +85,7 @@ class Revisit:
         return list(map(_as_floats, arrays)), (program, self.is_smooth())
 
     @classmethod
-    def tree_unflatten(cls, static: Any, floats: Any) -> "Revisit":
+    def tree_unflatten(cls, static: tuple[Program, bool], floats: Sequence) -> "Revisit":
         revisit = object.__new__(cls)
         revisit._stored = (list(floats), static)
         return revisit

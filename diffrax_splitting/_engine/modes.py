@@ -133,21 +133,28 @@ class Modes(NamedTuple):
         size = root(
             (phi(1, 2 * c * r) / 2 - variance) / ((1 - stiff) ** 2 + stiff**2 + overlap)
         )
-        sides = -size / jnp.sqrt(2 * c - 1), size * jnp.sqrt(2 * c - 1)
-        stages = [(1 + x * along, x * (1 - stiff)) for x in sides]
-        drifts = (
-            _Weights(jnp.exp(-c * z), c * phi(1, c * z)),
-            _Weights(jnp.exp(-z), phi(1, z)),
-            phi(2, z) / c,
-        )
+        sides = (-size / jnp.sqrt(2 * c - 1), size * jnp.sqrt(2 * c - 1))
+        # For each stage, the weights of the centre and of the path's middle piece.
+        stages = [(1 + side * along, side * (1 - stiff)) for side in sides]
+        to_stage = _Weights(state=jnp.exp(-c * z), slope=c * phi(1, c * z))
+        to_end = _Weights(state=jnp.exp(-z), slope=phi(1, z))
         # Or each path of a batch would work them out again.
-        at_end, centre, stages, drifts = interval.computed_once(
-            (at_end, centre, stages, drifts)
+        at_end, centre, stages, to_stage, to_end, of_curvature = interval.computed_once(
+            (at_end, centre, stages, to_stage, to_end, phi(2, z) / c)
         )
 
         (*noises, middle), change = _remembered(z, at_end, noises)
         first, last = (a * _dot(centre, noises) + b * middle for a, b in stages)
-        return cls(z, c, y, _dot(at_end, noises) + change, (first, last), *drifts)
+        return cls(
+            z=z,
+            c=c,
+            y=y,
+            end=_dot(at_end, noises) + change,
+            offsets=(first, last),
+            to_stage=to_stage,
+            to_end=to_end,
+            of_curvature=of_curvature,
+        )
 
     def first_stage(self) -> Array:
         return self.y + self.offsets[0]

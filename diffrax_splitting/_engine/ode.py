@@ -50,8 +50,7 @@ def cross(method: Method, slope: Slope, y: Tree) -> Crossing:
 
 
 def with_bounded_stages(solver: Any) -> Any:
-    """Gives a solver of Diffrax's the one kind of loop that both modes of autodiff can
-    pass through."""
+    """Gives one of Diffrax's solvers a loop that both modes of autodiff can pass."""
     has_stages = isinstance(solver, dfx.AbstractRungeKutta | dfx.AbstractSRK)
     if not has_stages or solver.scan_kind is not None:
         return solver

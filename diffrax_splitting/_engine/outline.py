@@ -29,7 +29,7 @@ class Outline(NamedTuple):
         return any(map(all, zip(self.shares, self.noisy, strict=True)))
 
 
-def _is_zero(noise: Any) -> bool:
+def _is_zero(noise: object) -> bool:
     return noise is None or (isinstance(noise, int | float) and noise == 0)
 
 

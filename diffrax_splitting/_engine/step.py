@@ -1,7 +1,7 @@
 """What one step of a solver gives."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax as dfx
 import equinox.internal as eqxi
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._util.trees import where
-from .._util.types import Flag, Tree
+from .._util.types import Flag, SolverState, Tree
 
 
 class Step(NamedTuple):
@@ -18,7 +18,7 @@ class Step(NamedTuple):
 
     y: Tree
     error: Tree = None
-    state: Any = None  # what the solver carries to the next step
+    state: SolverState = None  # what the solver carries to the next step
     result: dfx.RESULTS | None = None
     reported: Tree = None  # what `diffeqsolve` would save in place of `y`, if it differs
 
@@ -40,7 +40,9 @@ def infinite_if_failed(error: Tree, result: dfx.RESULTS | None) -> Tree:
     return jax.tree.map(lambda x: jnp.where(has_failed, jnp.inf, x), error)
 
 
-def renewed_if(is_stale: Flag, renew: Callable[[], Any], state: Any) -> Any:
+def renewed_if(
+    is_stale: Flag, renew: Callable[[], SolverState], state: SolverState
+) -> SolverState:
     """A solver's state, which `renew` computes again only if it is stale."""
     if isinstance(is_stale, bool):
         return renew() if is_stale else state

@@ -1,5 +1,4 @@
-"""Errors from fields that change suddenly, between the points at which a step reads
-them."""
+"""Errors from fields that change suddenly between the points that a step reads."""
 
 import math
 
@@ -43,8 +42,7 @@ def second_difference_in_time(
 def sudden_changes(
     equation: Equation, interval: Interval, increments: Increments, y: Tree
 ) -> list[Tree]:
-    """What a switch in time costs the drift, and the noises if `increments` has
-    theirs."""
+    """What a switch in time costs the drift, and any noises that have `increments`."""
     noises = equation.by_term(increments) if increments else {}
     controls = [
         equation.drift_controls(interval.h / 4),

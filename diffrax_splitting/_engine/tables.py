@@ -36,7 +36,7 @@ _CELLS = 4
 _PARTS = 8
 
 
-def _is_long(x: Any) -> bool:
+def _is_long(x: object) -> bool:
     return isinstance(x, AbstractLevyPath) and size_of(x) > _FEW
 
 
@@ -110,7 +110,7 @@ class _Table(dfx.AbstractTerm):
             )
         return total
 
-    def contr(self, t0: Scalar, t1: Scalar, **kwargs: Any) -> Tree:
+    def contr(self, t0: Scalar, t1: Scalar, **kwargs: object) -> Tree:
         return self.term.contr(t0, t1, **kwargs)
 
     def prod(self, vf: Tree, control: Tree) -> Tree:
@@ -160,7 +160,7 @@ def _middle(first: Tree, second: Tree) -> Tree:
 
 
 @jax.numpy_dtype_promotion("standard")
-def compact(start: Start, interval: Interval, y1: Tree) -> tuple[Callable, Any]:
+def compact(start: Start, interval: Interval, y1: Tree) -> tuple[Callable, Tree]:
     """A function `(data, interval, t)` for the solution inside a step, and its data."""
     terms = _with_own_data(start.terms, interval)
     made_jump = jnp.asarray(start.made_jump)

@@ -27,7 +27,7 @@ def check_two_noises(model: str, bm: Any) -> None:
         )
 
 
-Condition = tuple[Any, str]  # where it holds, and what to say if it does not
+Condition = tuple[Array, str]  # where it holds, and what to say if it does not
 
 
 class AbstractModel(eqx.Module):

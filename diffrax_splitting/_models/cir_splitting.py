@@ -97,11 +97,13 @@ class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
         state: Array,
     ) -> Step:
         drift, noise = self._fields(equation, (Reversion, Volatility), "CIR")
-        span = equation.direction * interval.t0, equation.direction * interval.h
-        profiles = [profile(x, *span) for x in (drift.a, drift.inflow, noise.sigma)]
+        start = equation.direction * interval.t0
+        length = equation.direction * interval.h
+        parameters = (drift.a, drift.inflow, noise.sigma)
+        profiles = [profile(parameter, start, length) for parameter in parameters]
         a, inflow, sigma = jax.tree.map(lambda x: fit_to_state(x, y0), profiles)
         process = SquareRoot(a.mean, inflow.mean, sigma.root_mean_square())
-        [inc], h = cast((increments, span[1]), y0)
+        [inc], h = cast((increments, length), y0)
         inc = _tilted(inc, sigma)
 
         def along(path: SplittingPath) -> Array:

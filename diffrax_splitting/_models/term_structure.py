@@ -7,20 +7,20 @@ watches the function's comparisons and indices, since its values can hide a shor
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._tracing.decisions import decisions
 from .._util.special import root
 from .._util.types import Scalar
 
-Parameter = Array | Callable[[Scalar], Any]
+Parameter = Array | Callable[[Scalar], ArrayLike]
 
 # So many jumps are found in each panel of a step, to this share of the step.
 _PANELS = 16
@@ -69,7 +69,7 @@ def _cuts(decided: Callable[[Array], Array], edges: Array) -> Array:
     if not (at_edges := decided(inner)).size:
         return jnp.stack([low, high])
 
-    def next_jump(start: Array, _: Any) -> tuple[Array, Array]:
+    def next_jump(start: Array, _: object) -> tuple[Array, Array]:
         before = decided(start)
 
         def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:

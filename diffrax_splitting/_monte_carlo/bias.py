@@ -1,20 +1,20 @@
 """The bias that is left beyond the last level of a multilevel estimate."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .levels import CHANGE, Level
 
 
-def decay_rate(sizes: np.ndarray) -> Any:
+def decay_rate(sizes: np.ndarray) -> np.ndarray | float:
     """By how many powers of two the corrections fall from one level to the next."""
     logs = np.log2(np.maximum(sizes, np.finfo(float).tiny))
     return np.clip(-np.polyfit(np.arange(len(logs)), logs, 1)[0], 0.5, 2)
 
 
-def remainders(sizes: np.ndarray, rate: Any) -> np.ndarray:
+def remainders(sizes: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
     """The sum of the levels not taken, as each of the last corrections foretells it. The
     last may be small by chance, so the two before it have a say."""
     last = sizes[-3:]

@@ -1,12 +1,12 @@
 """Plain Monte Carlo, in batches."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
 from .._util import checks
-from .._util.types import Count, Scalar, Tree
+from .._util.types import Count, Device, Scalar, Tree
 from .moments import ByKey, Moments, Plan
 from .running import LEAST_TO_STOP, Estimate, Summary, checked_paths, run
 
@@ -27,7 +27,7 @@ def monte_carlo(
     target_error: Scalar | None = None,
     progress: bool = False,
     drop_nonfinite: bool = False,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
 ) -> Estimate:
     """Estimates the mean of `sample(key)`, with its standard error.
 
@@ -60,6 +60,6 @@ def monte_carlo(
     key = checks.single_key(key)
     num_paths = checked_paths(num_paths)
     # Batches of equal size waste the least on the overhang of the last.
-    num_batches = -(-num_paths // checks.count("batch_size", batch_size))
-    plan = Plan.of(-(-num_paths // num_batches), devices, drop_nonfinite)
+    num_batches = math.ceil(num_paths / checks.count("batch_size", batch_size))
+    plan = Plan.of(math.ceil(num_paths / num_batches), devices, drop_nonfinite)
     return run(ByKey(sample), key, num_paths, plan, _summary, target_error, progress)

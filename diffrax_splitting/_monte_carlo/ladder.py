@@ -197,8 +197,7 @@ class Ladder:
         return estimate, levels, errors / self.target
 
     def _unsure(self, base: Level, levels: list[Level]) -> list[Level]:
-        """The levels whose variance may be small only because an event has yet to
-        happen."""
+        """The levels whose variance may be small only for want of a rare event."""
         sizes = np.max([x.spread[FINE] for x in (base, *self.changes)], axis=0)
         candidates = self.changes[-2:] + levels[1:]
         unsure = [x for x in candidates if x.may_hide_events(sizes, self.target)]

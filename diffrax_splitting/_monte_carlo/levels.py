@@ -82,8 +82,7 @@ class Level:
         return bool(np.any(has_larger_mean | is_larger))
 
     def may_hide_events(self, size: np.ndarray, target: np.ndarray) -> bool:
-        """Whether something rare, and perhaps as large as `size`, could spoil the
-        mean."""
+        """Whether a rare event of this `size` could spoil the mean."""
         spread = self.spread[CHANGE]
         is_sparse = self.variance[CHANGE] * self.paths <= _EVENTS * spread**2
         size = np.where(spread > 0, spread, size)

@@ -1,5 +1,6 @@
 """Running means and variances of batches of samples, across devices."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxtyping import Array
 
 from .._tracing.compiler import checkpoint
 from .._util.special import squared
-from .._util.types import Tree
+from .._util.types import Device, Tree
 
 # (key, number of a path) to that path's sample.
 Draw = Callable[[Array, Array], Tree]
@@ -80,7 +81,10 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(
-        cls, batch_size: int, devices: Sequence[Any] | None, drop_nonfinite: bool = False
+        cls,
+        batch_size: int,
+        devices: Sequence[Device] | None,
+        drop_nonfinite: bool = False,
     ) -> "Plan":
         chosen = tuple(jax.devices() if devices is None else devices)
         if not chosen or not all(isinstance(x, jax.Device) for x in chosen):
@@ -96,7 +100,7 @@ class Plan(NamedTuple):
 
     @property
     def per_device(self) -> int:
-        return -(-self.batch_size // (1 if self.mesh is None else self.mesh.size))
+        return math.ceil(self.batch_size / (1 if self.mesh is None else self.mesh.size))
 
 
 def as_inexact(x: Any) -> Array:
@@ -265,7 +269,7 @@ def extend(
 
         return _each_key(add, key)(moments, key)
 
-    def add_if_needed(_: Any, moments: Moments) -> Moments:
+    def add_if_needed(_: object, moments: Moments) -> Moments:
         needed = moments.seen.max() < stop
         if is_done is not None:
             needed &= ~is_done(moments)

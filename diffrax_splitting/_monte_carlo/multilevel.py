@@ -3,7 +3,6 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,7 +15,7 @@ from .._brownian.increments import Sampled
 from .._brownian.motion import LevyGrid, with_cells
 from .._util import checks
 from .._util.display import shown
-from .._util.types import Count, Scalar, Tree
+from .._util.types import Count, Device, Scalar, Tree
 from .ladder import FIRST_LEVELS, Ladder
 from .moments import MAX_PATHS
 from .multilevel_estimate import MultilevelEstimate, with_structure
@@ -56,7 +55,7 @@ def multilevel_monte_carlo(
     max_levels: Count = 11,
     max_paths: Count = 10**9,
     batch_size: Count | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     quasi: bool = False,
     progress: bool = False,
 ) -> MultilevelEstimate:

@@ -1,7 +1,6 @@
 """The result of multilevel Monte Carlo."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -36,14 +35,14 @@ class MultilevelEstimate:
         ```
     """
 
-    mean: Any
-    standard_error: Any
-    bias: Any
+    mean: Tree
+    standard_error: Tree
+    bias: Tree
     converged: bool
     steps: np.ndarray
     num_paths: np.ndarray
-    level_means: Any
-    level_variances: Any
+    level_means: Tree
+    level_variances: Tree
     level_costs: np.ndarray
 
     def headline(self) -> str:

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from .._brownian import coordinates
 from .._brownian.base import noise_structure
 from .._brownian.motion import LevyGrid
-from .._util.types import Scalar, Tree
+from .._util.types import Device, Scalar, Tree
 from .moments import Draw, Plan, as_inexact
 from .quasi import SobolPath
 
@@ -37,7 +37,7 @@ class Task(NamedTuple):
     max_levels: int
     max_paths: int
     batch_size: int | None
-    devices: Sequence[Any] | None
+    devices: Sequence[Device] | None
     bar: Any
 
 
@@ -136,8 +136,7 @@ class RandomPoints(AbstractPoints):
 
 
 class SobolPoints(AbstractPoints):
-    """After Giles and Waterhouse (2009). Each run is a scramble, of a power of two
-    points."""
+    """After Giles and Waterhouse (2009). Each run is one scramble of 2ᵏ points."""
 
     runs = _SCRAMBLES
     pilot = 128

@@ -16,7 +16,7 @@ from .._brownian.increments import Sampled
 from .._brownian.motion import LevyGrid, with_cells
 from .._brownian.normals import normal, seed_from_key
 from .._util import checks
-from .._util.types import Count, Scalar, Tree
+from .._util.types import Count, Device, Scalar, Tree
 from . import bridge, sobol
 from .moments import Moments, Plan
 from .running import LEAST_TO_STOP, Estimate, Summary, checked_paths, run
@@ -116,7 +116,7 @@ def quasi_monte_carlo(
     target_error: Scalar | None = None,
     progress: bool = False,
     drop_nonfinite: bool = False,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
 ) -> Estimate:
     """Estimates the mean of a payoff, and its error, from scrambled Sobol points.
 
@@ -154,11 +154,11 @@ def quasi_monte_carlo(
     key = checks.single_key(key)
     scrambles = checks.count("num_scrambles", num_scrambles, 2)
     steps = _steps(t0, t1, dt, shape, key)
-    num_bits = (-(-checked_paths(num_paths) // scrambles) - 1).bit_length()
+    paths_of_each = math.ceil(checked_paths(num_paths) / scrambles)
+    num_bits = (paths_of_each - 1).bit_length()
     checked_paths(scrambles << num_bits)
-    batch_bits = (
-        max(checks.count("batch_size", batch_size) // scrambles, 1).bit_length() - 1
-    )
+    batch_of_each = max(checks.count("batch_size", batch_size) // scrambles, 1)
+    batch_bits = batch_of_each.bit_length() - 1
     plan = Plan.of(1 << min(batch_bits, num_bits), devices, drop_nonfinite)
     draw = SobolPath(payoff, float(t0), float(t1), steps, shape, num_bits)
     keys = jr.split(key, scrambles)

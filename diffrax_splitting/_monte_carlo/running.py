@@ -1,5 +1,6 @@
 """Runs an estimator: its batches, its stopping rule, its progress and its warnings."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -152,13 +153,13 @@ def run(
         target = jnp.asarray(checks.positive("target_error", target_error), float)
         is_done = eqx.Partial(_is_done, summarise, target)
     stop = np.asarray(count, np.uint32)
-    num_batches = -(-count // plan.batch_size)
+    num_batches = math.ceil(count / plan.batch_size)
 
     moments = no_moments(draw, key)
     if not progress:
         moments = extend(moments, draw, key, stop, plan, num_batches, is_done)
     else:
-        chunk = -(-num_batches // _PROGRESS_UPDATES)
+        chunk = math.ceil(num_batches / _PROGRESS_UPDATES)
         total = count * key.size
         with progress_bar(total) as bar:
             drawn = 0
@@ -170,7 +171,8 @@ def run(
                         "A progress bar cannot be shown under `jit`, `vmap` or `grad`. "
                         "Pass `progress=False`, or move the transform into `sample`."
                     )
-                drawn, before = int(np.sum(np.asarray(moments.seen))), drawn
+                before = drawn
+                drawn = int(np.sum(np.asarray(moments.seen)))
                 bar.update(drawn - before)
 
     summary = eqx.filter_jit(summarise)(moments)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from .._brownian.base import AbstractLevyPath, LevyArea
 from .._brownian.primitive import is_query
 from .._diffrax.brownian import is_diffrax_query
-from .._tracing.walker import operations
+from .._tracing.walker import Traced, operations
 from .._util.types import Tree
 
 _TIME_CONTROLS = (dfx.ODETerm.contr, dfx.UnderdampedLangevinDriftTerm.contr)
@@ -26,12 +26,12 @@ def _times() -> tuple[jax.ShapeDtypeStruct, ...]:
     return (jax.ShapeDtypeStruct((), jnp.result_type(float)),) * 2
 
 
-def _trace(term: dfx.AbstractTerm) -> tuple[Any, Tree]:
+def _trace(term: dfx.AbstractTerm) -> tuple[Traced, Tree]:
     """The program of the term's `contr`, and the shapes that it returns."""
     return jax.make_jaxpr(lambda *ts: term.contr(*ts), return_shape=True)(*_times())
 
 
-def _is_path(x: Any) -> bool:
+def _is_path(x: object) -> bool:
     return isinstance(x, dfx.AbstractBrownianPath)
 
 
@@ -106,7 +106,7 @@ def noise_structure_of(bm: dfx.AbstractBrownianPath) -> Tree:
     return control_structure(dfx.ControlTerm(lambda t, y, args: y, bm))
 
 
-def noise_shape(bm: Any) -> tuple[int, ...] | None:
+def noise_shape(bm: object) -> tuple[int, ...] | None:
     """The shape of the noise that `bm` gives, or `None` if that is a PyTree."""
     if not isinstance(bm, dfx.AbstractBrownianPath):
         raise TypeError(

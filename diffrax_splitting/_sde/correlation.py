@@ -1,6 +1,6 @@
 """The correlations between Brownian motions."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -13,14 +13,14 @@ from .._brownian import coordinates
 from .._util import checks
 from .._util.special import root
 from .._util.trees import matrix_times
-from .._util.types import Tree
+from .._util.types import Scalar, Tree
 
 
 class Named(eqx.Module):
     """A matrix whose rows and columns belong to these entries of a dictionary."""
 
     matrix: Array
-    names: tuple[Any, ...] = eqx.field(static=True)
+    names: tuple[Hashable, ...] = eqx.field(static=True)
 
 
 Correlation = Array | Named
@@ -47,7 +47,7 @@ def checked_correlation(matrix: Any) -> Array:
     return jnp.asarray(checks.require(array, holds, message))
 
 
-def from_pairs(pairs: Mapping[Any, Any]) -> Named:
+def from_pairs(pairs: Mapping[Any, Scalar]) -> Named:
     """From a dictionary such as `{("spot", "vol"): -0.7}`."""
     keys = list(pairs)
     is_pairs = all(isinstance(x, tuple) and len(x) == 2 and x[0] != x[1] for x in keys)
@@ -58,7 +58,7 @@ def from_pairs(pairs: Mapping[Any, Any]) -> Named:
         )
     names = tuple(sorted({name for pair in keys for name in pair}))
 
-    def entry(row: Any, column: Any) -> Any:
+    def entry(row: Hashable, column: Hashable) -> Scalar:
         return pairs.get((row, column), pairs.get((column, row), float(row == column)))
 
     matrix = [[entry(row, column) for column in names] for row in names]
@@ -118,7 +118,7 @@ def mixed(factor: Correlation, noise: Tree) -> Tree:
     return coordinates.unflatten(noise, matrix_times(factor.astype(flat.dtype), flat))
 
 
-def _check_names(names: tuple[Any, ...], noise: Tree) -> None:
+def _check_names(names: tuple[Hashable, ...], noise: Tree) -> None:
     if not isinstance(noise, dict) or not all(
         name in noise and coordinates.count(noise[name]) == 1 for name in names
     ):

@@ -1,7 +1,7 @@
 """What a user's diffusion means: a linear map from the noise to the state."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,7 +20,9 @@ from .correlation import Correlation, mixed
 class Linear(NamedTuple):
     noise: Tree  # the shapes that it takes
     apply: Callable[[Tree], Tree]
-    plain: Any = None  # as one of Diffrax's simple forms, if it has one
+    plain: Array | lx.AbstractLinearOperator | None = (
+        None  # as one of Diffrax's simple forms, if it has one
+    )
 
 
 def _like(x: Array, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
@@ -67,7 +69,7 @@ def _matrix(g: Tree, y: Tree) -> Linear | None:
     )
 
 
-def _read(g: Any, y: Tree, noise: str | None) -> Linear:
+def _read(g: Tree, y: Tree, noise: str | None) -> Linear:
     linear = None
     if isinstance(g, lx.AbstractLinearOperator):
         if checks.same_shapes(g.out_structure(), y):
@@ -107,7 +109,7 @@ class Diffusion(eqx.Module):
         return Linear(linear.noise, lambda w: linear.apply(mixed(factor, w)))
 
     @jax.numpy_dtype_promotion("standard")
-    def __call__(self, t: Scalar, y: Tree, args: Args) -> Any:
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree:
         if not self.has_calculus and reads(
             lambda y: eqx.filter(self.field(t, y, args), eqx.is_array), y
         ):

@@ -85,7 +85,7 @@ class Terms:
         noise is the user's own."""
         fields = set("WHKn")
         for term in self.noises:
-            fields &= noise.available(term.levy_area)
+            fields &= noise.available(term.levy_area or dfx.BrownianIncrement)
         paths = [controls.direct_path(term.original) for term in self.noises]
         if any(getattr(path, "is_data", False) for path in paths):
             fields.add("data")

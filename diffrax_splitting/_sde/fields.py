@@ -16,7 +16,7 @@ class AbstractFieldWithFlow(eqx.Module):
     """A vector field that can solve its own ODE."""
 
     @abc.abstractmethod
-    def __call__(self, t: Scalar, y: Tree, args: Args) -> Any: ...
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree: ...
 
     @abc.abstractmethod
     def flow(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Tree: ...
@@ -35,7 +35,7 @@ class FieldWithFlow(AbstractFieldWithFlow):
     field: Field
     solution: Flow
 
-    def __call__(self, t: Scalar, y: Tree, args: Args) -> Any:
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree:
         return self.field(t, y, args)
 
     def flow(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Tree:
@@ -51,7 +51,7 @@ class ItoDiffusion(eqx.Module):
     field: Field
     correct: Callable[[Field, Any], Field | None] | None = None
 
-    def __call__(self, t: Scalar, y: Tree, args: Args) -> Any:
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree:
         return self.field(t, y, args)
 
 
@@ -60,7 +60,7 @@ class StratonovichDiffusion(eqx.Module):
 
     field: Field
 
-    def __call__(self, t: Scalar, y: Tree, args: Args) -> Any:
+    def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree:
         return self.field(t, y, args)
 
 

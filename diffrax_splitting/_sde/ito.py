@@ -132,7 +132,7 @@ class _RealisedCorrection(dfx.AbstractTerm):
         product, zero = product_of(equation, equation.terms, t)
         return along_each_pair(product, equation.y, zero)
 
-    def contr(self, t0: Scalar, t1: Scalar, **kwargs: Any) -> Array:
+    def contr(self, t0: Scalar, t1: Scalar, **kwargs: object) -> Array:
         flat = coordinates.flatten([term.contr(t0, t1) for term in self.noises])
         # The sign of time that Diffrax puts on a backward control is wanted here too.
         return -jnp.outer(flat, flat) / 2

@@ -1,7 +1,5 @@
 """A posterior SDE that carries its divergence from the prior."""
 
-from typing import Any
-
 import diffrax as dfx
 import equinox as eqx
 import jax
@@ -21,7 +19,7 @@ from .linear import LinearDrift
 from .sde import SDE, AbstractCompositeDrift, CheckedDrift
 
 
-def _split(state: Any) -> tuple[Tree, Array]:
+def _split(state: Tree) -> tuple[Tree, Array]:
     if not (isinstance(state, tuple) and len(state) == 2 and jnp.shape(state[1]) == ()):
         raise ValueError(
             "The state of `with_kl` must be a tuple `(y, kl)` whose `kl` is a number; "
@@ -31,8 +29,7 @@ def _split(state: Any) -> tuple[Tree, Array]:
 
 
 def _cost_of(linear: Linear, prior: Tree, posterior: Tree) -> Array:
-    """½|u|² for the least u that gives the posterior's drift, or infinity if none
-    does."""
+    """½|u|² for the least u that gives the posterior's drift; infinite if none does."""
     before = ravel_pytree(prior)[0]
     after = ravel_pytree(posterior)[0]
     gap = after - before
@@ -48,9 +45,8 @@ def _cost_of(linear: Linear, prior: Tree, posterior: Tree) -> Array:
         )
 
         def column(unit: Array) -> Array:
-            return ravel_pytree(linear.apply(coordinates.unflatten(linear.noise, unit)))[
-                0
-            ]
+            noise = coordinates.unflatten(linear.noise, unit)
+            return ravel_pytree(linear.apply(noise))[0]
 
         # Rows of one size keep a small noise from passing for none.
         matrix = jax.vmap(column, out_axes=1)(units)
@@ -91,8 +87,7 @@ class _Posterior(AbstractCompositeDrift):
     control: Field | None
 
     def as_terms(self) -> dfx.AbstractTerm | None:
-        """With a `control`, the prior's drifts keep their flows, and so their
-        stability."""
+        """With a `control`, the prior's drifts keep the flows that make them stable."""
         if self.control is None:
             return None
         carried = []

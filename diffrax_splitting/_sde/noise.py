@@ -1,7 +1,6 @@
 """The increments of one noise, and the check of its shape."""
 
 from collections.abc import Set
-from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
@@ -24,7 +23,7 @@ from .controls import direct_path, zero_control
 from .interval import Address, Interval
 
 
-def available(levy_area: Any) -> set[str]:
+def available(levy_area: LevyArea) -> set[str]:
     """Which of W, H, K and n `increments` can give. H gives n, from the two halves."""
     if issubclass(levy_area, dfx.AbstractSpaceTimeTimeLevyArea):
         return set("WHKn")

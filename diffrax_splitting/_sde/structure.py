@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
@@ -91,10 +91,9 @@ def _is_uncoupled(equation: Equation) -> bool:
 
 
 def without_correlation(equation: Equation) -> Equation:
-    """The equation whose Brownian motions lack the correlation that an `SDE` gave
-    them."""
+    """The same equation, less any correlation that an `SDE` gave its motions."""
 
-    def is_diffusion(x: Any) -> bool:
+    def is_diffusion(x: object) -> bool:
         return isinstance(x, Diffusion)
 
     leaves = jax.tree.leaves(equation.wrapped, is_leaf=is_diffusion)

@@ -10,11 +10,12 @@ takes them again.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
+import optimistix as optx
 from jax import lax
 from jaxtyping import Array
 
@@ -33,8 +34,8 @@ from .._tracing.loops import (
     stages_of,
     with_derivative_of,
 )
-from .._util.trees import as_arrays, rms_norm, where
-from .._util.types import Tree
+from .._util.trees import as_arrays, where
+from .._util.types import SolverState, Tree
 from .output import Saved
 from .run import Outcome, Run
 from .schedule import ListedStep, Tolerance
@@ -54,7 +55,7 @@ _MOST_OF_TIME_SCALE = 1 / 16
 class _Progress(NamedTuple):
     position: Array
     y: Tree
-    solver_state: Any
+    solver_state: SolverState
     saved: Saved
     accepted: Array  # blocks
 
@@ -66,13 +67,15 @@ class _Search(NamedTuple):
     attempts: Array
     result: dfx.RESULTS
     is_running: Array
-    meter_state: Any
+    meter_state: Tree
 
 
 def _block_length(num_times: int) -> int:
-    """The steps in a block. Each gap takes a block at least, so many gaps need short
-    ones."""
-    return 16 if num_times < 12 else 8 if num_times < 24 else 4 if num_times < 100 else 2
+    """The steps in a block. Each gap takes a block, so many gaps need short ones."""
+    for most_times, length in ((12, 16), (24, 8), (100, 4)):
+        if num_times < most_times:
+            return length
+    return 2
 
 
 def _step_limit(run: Run, tolerance: Tolerance) -> Callable[[Array], Array]:
@@ -104,9 +107,9 @@ class _Blocks:
     def least_size(self, cell: ListedStep, t: Array) -> Array:
         eps = float(jnp.finfo(t.dtype).eps) * self.run.solver.num_parts
         least = _LEAST_ROUNDINGS * eps * self.total
-        if not is_scheduled(self.run.equation) or not self.run.solver.noise_fields(
-            set("WHK")
-        ):
+        # One of Diffrax's solvers draws nothing through the protocol. It queries by time.
+        is_drawn = self.run.solver.noise_fields(set("WHK"))
+        if not (is_drawn and is_scheduled(self.run.equation)):
             of_time = _LEAST_ROUNDINGS_OF_TIME * eps * abs(t) / cell.length
             least = jnp.fmax(least, of_time)
         return size_up_to(2 * least)
@@ -193,7 +196,7 @@ def _search(
         error = scaled_error(
             tolerance.rtol,
             tolerance.atol,
-            rms_norm,
+            optx.rms_norm,
             y0=before.y,
             y1=step.y,
             error=step.error,

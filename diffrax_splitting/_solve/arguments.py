@@ -32,7 +32,7 @@ _REMEDIES = {
 }
 
 
-def check_sde(sde: Any, shape: Tree, has_path: bool) -> None:
+def check_sde(sde: object, shape: Tree, has_path: bool) -> None:
     if isinstance(sde, SDE | AbstractModel):
         if shape is not None:
             raise ValueError(
@@ -76,7 +76,7 @@ def traceable(name: str, tree: Tree) -> Tree:
     return jax.tree.map(of_leaf, tree)
 
 
-def _is_column(x: Any) -> bool:
+def _is_column(x: object) -> bool:
     """Whether it is like a pandas `Series` or `Index`."""
     is_table = hasattr(x, "columns")
     return hasattr(x, "__array__") and not (
@@ -84,7 +84,7 @@ def _is_column(x: Any) -> bool:
     )
 
 
-def _check_hashable(name: str, x: Any) -> None:
+def _check_hashable(name: str, x: object) -> None:
     try:
         hash(x)
     except TypeError:
@@ -138,9 +138,8 @@ def checked_inputs(inputs: Tree, num_gaps: int) -> Tree:
     return inputs
 
 
-def warn_of_key_order(sde: Any, y0: Tree) -> None:
-    """JAX sorts the keys of a dictionary, so a matrix's rows may not be what they
-    seem."""
+def warn_of_key_order(sde: object, y0: Tree) -> None:
+    """JAX sorts the keys of a dictionary, which may reorder the rows of a matrix."""
     if (
         not isinstance(sde, SDE)
         or not eqx.is_array(sde.correlation)
@@ -170,8 +169,7 @@ def warn_of_key_order(sde: Any, y0: Tree) -> None:
 
 @contextlib.contextmanager
 def explaining_lists(y0: Tree) -> Iterator[None]:
-    """A list of numbers is a PyTree to JAX, though its owner most often means an
-    array."""
+    """A list of numbers is a PyTree to JAX, though it is mostly meant as an array."""
     try:
         yield
     except (TypeError, AttributeError) as error:

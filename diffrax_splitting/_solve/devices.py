@@ -2,10 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from .._util import checks
 from .problem import KeyOrPath
@@ -13,7 +12,7 @@ from .problem import KeyOrPath
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    mesh: Any
+    mesh: Mesh | AbstractMesh
     spec: PartitionSpec
 
 

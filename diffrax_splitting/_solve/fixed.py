@@ -6,7 +6,7 @@ which leaves a loop small enough for XLA to compile as one kernel.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax as dfx
 import jax
@@ -21,7 +21,7 @@ from .._sde.structure import is_scheduled
 from .._tracing.compiler import checkpoint, on_every_device
 from .._tracing.loops import bounded_loop, stages_of, stopping_loop
 from .._util.trees import as_arrays, size_of, where
-from .._util.types import Tree
+from .._util.types import SolverState, Tree
 from .output import Saved
 from .run import Outcome, Run
 from .schedule import ListedStep
@@ -40,7 +40,7 @@ _LIKELY_BLOCKS = 64
 
 class _Carry(NamedTuple):
     y: Tree
-    solver_state: Any
+    solver_state: SolverState
     result: dfx.RESULTS
 
 
@@ -49,7 +49,7 @@ class _Progress(NamedTuple):
     is_running: Array
     carry: _Carry
     saved: Saved
-    meter_state: Any
+    meter_state: Tree
 
 
 def _block_length(run: Run) -> int:
@@ -75,7 +75,9 @@ def _take_block(run: Run, steps: ListedStep, carry: _Carry) -> tuple[_Carry, Tre
     def draw(step: ListedStep) -> Increments:
         return run.solver.draw(run.equation, run.interval(step))
 
-    def take(carry: _Carry, row: tuple[ListedStep, Any, Tree]) -> tuple[_Carry, Tree]:
+    def take(
+        carry: _Carry, row: tuple[ListedStep, Increments | None, Tree]
+    ) -> tuple[_Carry, Tree]:
         listed, increments, inputs = row
         step = run.advance(
             run.interval(listed),

@@ -59,7 +59,7 @@ class Problem(eqx.Module):
             return self.sde.noise_shape_at(t0, self.y0, self.arguments.in_gap(0))
         return self.shape
 
-    def _terms(self, bm: dfx.AbstractBrownianPath) -> Any:
+    def _terms(self, bm: dfx.AbstractBrownianPath) -> Tree:
         if self.is_verified:
             return self.sde.verified_terms(bm)
         if isinstance(self.sde, SDE | AbstractModel):

@@ -12,7 +12,7 @@ from .._sde.equation import Equation, Increments
 from .._sde.interval import Address, Interval
 from .._solvers.base import AbstractSplitting
 from .._util.trees import as_arrays, size_of
-from .._util.types import Flag, Tree
+from .._util.types import Flag, SolverState, Tree
 from .output import Output, Saved
 from .schedule import ListedStep, Schedule
 from .until import Until
@@ -52,7 +52,7 @@ class Run:
         """Whether one step has enough numbers to fill the vector units."""
         return size_of(self.equation.y) * self.options.batch >= _WIDE
 
-    def initial_state(self) -> Any:
+    def initial_state(self) -> SolverState:
         first = self.schedule.steps(jnp.zeros((), jnp.int32))
         interval = Interval(first.t0, first.t1, first.length)
         return as_arrays(self.solver.initial_state(self.equation, interval))
@@ -72,7 +72,7 @@ class Run:
         interval: Interval,
         increments: Increments,
         y: Tree,
-        state: Any,
+        state: SolverState,
         *,
         inputs: Tree,
         starts_gap: Flag,
@@ -88,7 +88,7 @@ class Run:
 
 class Outcome(NamedTuple):
     saved: Saved
-    state: Any  # the solver's last
+    state: SolverState  # the solver's last
     result: dfx.RESULTS
     accepted: Array  # steps
     rejected: Array

@@ -10,10 +10,11 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax.extend import core
+from jaxtyping import Array
 
 from .._brownian.motion import LevyGrid
 from .._controllers.replay import Record, Replay
-from .._diffrax.loop import attempt, run_loop, with_fields
+from .._diffrax.loop import LoopState, attempt, run_loop, with_fields
 from .._engine.ode import with_bounded_stages
 from .._sde.controls import paths_in
 from .._solvers.base import is_ours
@@ -26,13 +27,13 @@ from .._tracing.loops import (
     without_derivatives,
 )
 from .._util import checks
-from .._util.types import Count
+from .._util.types import Count, Tree
 
 # Up to this bound on the steps, every one has room to be stored.
 _MOST_STORED = 1024
 
 
-def _cells(terms: Any) -> int | None:
+def _cells(terms: Tree) -> int | None:
     """How many cells a grid of plain numbers has: most likely the number of steps."""
     for path in paths_in(terms):
         if isinstance(path, LevyGrid) and not checks.is_traced(
@@ -43,7 +44,7 @@ def _cells(terms: Any) -> int | None:
     return None
 
 
-def _is_worth_storing(operation: core.Primitive, /, *_: Any, **__: Any) -> bool:
+def _is_worth_storing(operation: core.Primitive, /, *_: object, **__: object) -> bool:
     return operation.name in ("dot_general", "conv_general_dilated")
 
 
@@ -52,15 +53,15 @@ def _scan(
     policy: Callable[..., bool] | None,
     cond: Callable,
     body: Callable,
-    state: Any,
+    state: LoopState,
     *,
     max_steps: int | None,
-    buffers: Any,
-) -> Any:
-    def goes_on(state: Any) -> Any:
+    buffers: Callable,
+) -> LoopState:
+    def goes_on(state: LoopState) -> Array:
         return cond(state) & (max_steps is None or attempt(state).count < max_steps)
 
-    def step(state: Any) -> Any:
+    def step(state: LoopState) -> LoopState:
         # This leaves alone the members of a batch that have finished.
         return eqxi.while_loop(
             goes_on, body, state, max_steps=1, buffers=buffers, kind="bounded"
@@ -87,7 +88,7 @@ def _prepared(solver: dfx.AbstractSolver) -> dfx.AbstractSolver:
 
 
 class _Recording(NamedTuple):
-    state: Any  # of Diffrax's loop
+    state: LoopState
     record: Record
 
 
@@ -96,9 +97,14 @@ def _recorded(adjoint: dfx.AbstractAdjoint, **arguments: Any) -> tuple[Any, Reco
     records = []
 
     def loop(
-        cond: Callable, body: Callable, state: Any, *, max_steps: int, buffers: Any
-    ) -> Any:
-        def upcoming(state: Any) -> Record:
+        cond: Callable,
+        body: Callable,
+        state: LoopState,
+        *,
+        max_steps: int,
+        buffers: Callable,
+    ) -> LoopState:
+        def upcoming(state: LoopState) -> Record:
             now = attempt(state)
             return Record(starts=now.start, ends=now.end, jumps=now.made_jump)
 
@@ -161,7 +167,7 @@ class ScanAdjoint(dfx.AbstractAdjoint):
     def loop(  # pyright: ignore[reportIncompatibleMethodOverride]
         self,
         *,
-        solver: Any,
+        solver: dfx.AbstractSolver,
         throw: bool,
         passed_solver_state: bool,
         passed_controller_state: bool,

@@ -107,9 +107,8 @@ class Schedule(eqx.Module):
         cell = xp.clip(number, 0, xp.maximum(self.total - 1, 0))
         gap = self.gap_of(cell)
         count = xp.maximum(first[gap + 1] - first[gap], 1)
-        length = xp.asarray(in_order(self.times.gaps, direction))[gap] / count.astype(
-            ts.dtype
-        )
+        gaps = xp.asarray(in_order(self.times.gaps, direction))
+        length = gaps[gap] / count.astype(ts.dtype)
         within = (cell - first[gap]).astype(ts.dtype)
         ends_gap = cell + 1 >= first[gap + 1]
         return ListedStep(
@@ -131,7 +130,9 @@ def _coarseness(times: Times) -> str:
         return "well"
     mean_gap = times.elapsed[-1] / times.rank[-1]
     share = np.spacing(np.max(abs(times.ts))) / mean_gap
-    return "badly" if share > _TOO_COARSE else "coarsely" if share > _COARSE else "well"
+    if share > _TOO_COARSE:
+        return "badly"
+    return "coarsely" if share > _COARSE else "well"
 
 
 def _check_count(count: float | int, times: Times) -> None:
@@ -173,7 +174,9 @@ def _by_length(times: Times, dt: Scalar, max_steps: int | None) -> Schedule:
         return Schedule(times, before, bound, "unknown", _coarseness(times))
     before = times.steps_of_length(dt, 2**30)
     # A power of four, so that other times seldom compile again.
-    bound = 4 ** -(-(max(int(before[-1]), 1) - 1).bit_length() // 2)
+    bound = 1
+    while bound < before[-1]:
+        bound *= 4
     return _tabulated_if_known(
         Schedule(times, before, bound, "near", _coarseness(times)), bound
     )

@@ -7,7 +7,7 @@ has the formulae.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
@@ -30,7 +30,7 @@ from .._solvers.wrappers import AbstractWrapper
 from .._util import checks
 from .._util.special import root
 from .._util.trees import add, dot, matrix_times, size_of, subtract, where, where_finite
-from .._util.types import Field, Flag, Scalar, Tree
+from .._util.types import Field, Flag, Scalar, SolverState, Tree
 
 _TEST, _TIME_NORMAL, _TIME_UNIFORM, _BRIDGE = (range(i, i + 1) for i in CROSSING_DRAWS)
 _NEWTON_STEPS = 4
@@ -49,13 +49,12 @@ class LastStep(NamedTuple):
 
 
 class Watch(NamedTuple):
-    inner: Any  # the state of the solver
+    inner: SolverState
     last: LastStep
 
 
 class Until(AbstractWrapper):
-    """Once the path has stopped, its steps hold the state from which the last one
-    began."""
+    """Once the path has stopped, it stays at the start of its last step."""
 
     solver: AbstractSplitting
     distance: Field
@@ -118,8 +117,7 @@ class Until(AbstractWrapper):
         return Step(where(has_stopped, y0, step.y), step.error, watch, result)
 
     def hit(self, equation: Equation, last: LastStep) -> tuple[Array, Tree]:
-        """The time, on the solver's clock, and the state at which a path that stopped
-        did."""
+        """The time of a path's hit, on the solver's clock, and its state there."""
         interval = Interval(last.t0, last.t0 + last.h, last.h)
         before = self._distances(equation, interval.start, last.y0)
         after = self._distances(equation, interval.end, last.y1)
@@ -149,8 +147,7 @@ class Until(AbstractWrapper):
         return t, where(before[first] > 0, y, last.y0)
 
     def time_scale(self, equation: Equation) -> Array:
-        """About how long the noise or the drift takes to carry the start to a
-        boundary."""
+        """About how long the noise or the drift takes to reach a boundary."""
         t = equation.t
         y = equation.y
         drift = equation.vf_prod(t, y, equation.drift_controls(1.0))

@@ -13,7 +13,7 @@ from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
 from .._util import checks
 from .._util.trees import where
-from .._util.types import Args, Field, Scalar, Tree
+from .._util.types import Args, Field, Scalar, SolverState, Tree
 from .base import AbstractSplitting, is_ours
 from .foreign import adopted
 from .refusals import backsolve_error, check_is_solver
@@ -76,7 +76,7 @@ class AfterStep(AbstractWrapper, dfx.AbstractWrappedSolver):
         interval: Interval,
         increments: Increments,
         y0: Tree,
-        state: Any,
+        state: SolverState,
     ) -> Step:
         step = self.inner.advance(equation, interval, increments, y0, state)
         if interval.is_trial:

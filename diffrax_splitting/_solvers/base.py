@@ -26,7 +26,7 @@ from .._sde.equation import Equation, Increments, Terms
 from .._sde.interval import Interval
 from .._tracing.compiler import computed_once, reproducibly
 from .._util.display import as_call
-from .._util.types import Args, Flag, Scalar, Tree
+from .._util.types import Args, Flag, Scalar, SolverState, Tree
 from .refusals import refuse_ito, refuse_stratonovich
 
 if TYPE_CHECKING:  # Or pyright takes these for arguments of the constructor.
@@ -37,7 +37,7 @@ else:
 from .._sde import noise
 
 # What Diffrax asks of a step: the solution, its error, dense output, state and result.
-DiffraxStep = tuple[Tree, Tree, dict[str, Tree], Any, dfx.RESULTS]
+DiffraxStep = tuple[Tree, Tree, dict[str, Tree], SolverState, dfx.RESULTS]
 
 
 class Orders(NamedTuple):
@@ -49,7 +49,7 @@ class Orders(NamedTuple):
     ode_error: float | None = None
 
 
-class AbstractSplitting(dfx.AbstractSolver[Any]):
+class AbstractSplitting(dfx.AbstractSolver[SolverState]):
     """Any solver or wrapper of this package."""
 
     # One term of any kind, because that is all that `BacksolveAdjoint` hands over.
@@ -85,29 +85,33 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
         interval: Interval,
         increments: Increments,
         y0: Tree,
-        state: Any,
+        state: SolverState,
     ) -> Step:
         """One step, on the noise that `draw` gave."""
 
     def draw(self, equation: Equation, interval: Interval) -> Increments:
-        """The noise of a step. It is apart from `advance` so that a loop can draw
-        ahead."""
+        """The noise of a step, apart from `advance` so that a loop can draw ahead."""
         fields = self.noise_fields(equation.available)
         if not fields:
             return []
         return equation.increments(interval, fields, self.num_parts)
 
-    def initial_state(self, equation: Equation, interval: Interval) -> Any:
+    def initial_state(self, equation: Equation, interval: Interval) -> SolverState:
         """What the solver carries into the first step, which starts from `equation.y`."""
         return None
 
     def renewed_state(
-        self, equation: Equation, interval: Interval, y: Tree, state: Any, is_stale: Flag
-    ) -> Any:
+        self,
+        equation: Equation,
+        interval: Interval,
+        y: Tree,
+        state: SolverState,
+        is_stale: Flag,
+    ) -> SolverState:
         """What it carries into a step from `y`, if `y` or the fields may have changed."""
         return state
 
-    def has_stopped(self, state: Any) -> Flag:
+    def has_stopped(self, state: SolverState) -> Flag:
         """Whether the path has reached a boundary, so that no more steps are needed."""
         return False
 
@@ -166,7 +170,7 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
     @jax.numpy_dtype_promotion("standard")
     def init(
         self, terms: dfx.AbstractTerm, t0: Scalar, t1: Scalar, y0: Tree, args: Args
-    ) -> Any:
+    ) -> SolverState:
         equation = self.prepare(Equation(terms, t0, y0, args))
         return self.initial_state(equation, Interval(t0, t1))
 
@@ -177,7 +181,7 @@ class AbstractSplitting(dfx.AbstractSolver[Any]):
         t1: Scalar,
         y0: Tree,
         args: Args,
-        solver_state: Any,
+        solver_state: SolverState,
         made_jump: Flag,
     ) -> DiffraxStep:
         start = Start(self, terms, y0, args, solver_state, made_jump)
@@ -194,7 +198,7 @@ class AbstractMethod(AbstractSplitting):
         interval: Interval,
         increments: Increments,
         y0: Tree,
-        state: Any,
+        state: SolverState,
     ) -> Step:
         """One step of the drifts and noises. XLA drops an error estimate left unused."""
 
@@ -219,7 +223,7 @@ class AbstractMethod(AbstractSplitting):
         interval: Interval,
         increments: Increments,
         y0: Tree,
-        state: Any,
+        state: SolverState,
     ) -> Step:
         def step(y: Tree) -> Step:
             return self.take_step(equation, interval, increments, y, state)
@@ -263,7 +267,7 @@ def diffrax_step(start: Start, interval: Interval, *, is_fenced: bool) -> Diffra
     return step.y, step.error, dense_info, step.state, result
 
 
-def is_ours(solver: Any) -> TypeGuard[AbstractSplitting]:
+def is_ours(solver: object) -> TypeGuard[AbstractSplitting]:
     """`isinstance` would see through a wrapper such as `HalfSolver`."""
     return issubclass(type(solver), AbstractSplitting)
 

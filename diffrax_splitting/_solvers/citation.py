@@ -1,7 +1,5 @@
 """Adds the paper to the output of `diffrax.citation`."""
 
-from typing import Any
-
 import diffrax as dfx
 
 from .base import AbstractSplitting
@@ -17,7 +15,7 @@ _REFERENCE = r"""
 """
 
 
-def cite(solver: Any) -> str | None:
+def cite(solver: object) -> str | None:
     # `isinstance` sees through wrappers such as `HalfSolver`.
     return _REFERENCE if isinstance(solver, AbstractSplitting) else None
 

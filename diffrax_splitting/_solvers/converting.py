@@ -11,8 +11,7 @@ from .wrappers import AbstractWrapper
 
 
 class Converting(AbstractWrapper, dfx.AbstractItoSolver, dfx.AbstractAdaptiveSolver):
-    """A Stratonovich solver that takes Itô terms, and applies `to_stratonovich`
-    itself."""
+    """Takes Itô terms, and applies `to_stratonovich` for a Stratonovich solver."""
 
     solver: AbstractSplitting
     assume_smooth: bool = eqx.field(default=False, static=True)

@@ -1,14 +1,14 @@
-"""Wrappers that hand whole steps to any of Diffrax's solvers, through Diffrax's
-interface."""
+"""Wrappers that hand whole steps to any solver, through Diffrax's interface."""
 
 import abc
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
 import diffrax as dfx
 
 from .._engine.inside import Start
 from .._sde.interval import Interval
-from .._util.types import Args, Flag, Scalar, Tree
+from .._util.types import Args, Flag, Scalar, SolverState, Tree
 from .base import AbstractSplitting, DiffraxStep, diffrax_step
 
 
@@ -18,37 +18,39 @@ class AbstractDelegate(dfx.AbstractWrappedSolver):
     term_structure: ClassVar = dfx.AbstractTerm
 
     @abc.abstractmethod
-    def _terms(self, terms: Any) -> Any: ...
+    def _terms(self, terms: Tree) -> Tree: ...
 
     @property
-    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def interpolation_cls(self) -> Callable[..., dfx.AbstractLocalInterpolation]:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.solver.interpolation_cls
 
-    def order(self, terms: Any) -> int | None:
+    def order(self, terms: Tree) -> int | None:
         return self.solver.order(self._terms(terms))
 
-    def strong_order(self, terms: Any) -> Scalar | None:
+    def strong_order(self, terms: Tree) -> Scalar | None:
         return self.solver.strong_order(self._terms(terms))
 
-    def error_order(self, terms: Any) -> Scalar | None:
+    def error_order(self, terms: Tree) -> Scalar | None:
         return self.solver.error_order(self._terms(terms))
 
-    def func(self, terms: Any, t0: Scalar, y0: Tree, args: Args) -> Any:
+    def func(self, terms: Tree, t0: Scalar, y0: Tree, args: Args) -> Tree:
         return self.solver.func(self._terms(terms), t0, y0, args)
 
-    def init(self, terms: Any, t0: Scalar, t1: Scalar, y0: Tree, args: Args) -> Any:
+    def init(
+        self, terms: Tree, t0: Scalar, t1: Scalar, y0: Tree, args: Args
+    ) -> SolverState:
         return self.solver.init(self._terms(terms), t0, t1, y0, args)
 
     def step(
         self,
-        terms: Any,
+        terms: Tree,
         t0: Scalar,
         t1: Scalar,
         y0: Tree,
         args: Args,
-        solver_state: Any,
+        solver_state: SolverState,
         made_jump: Flag,
-    ) -> Any:
+    ) -> tuple:
         return self.solver.step(
             self._terms(terms), t0, t1, y0, args, solver_state, made_jump
         )
@@ -59,17 +61,17 @@ class Unfenced(AbstractDelegate):
 
     solver: AbstractSplitting
 
-    def _terms(self, terms: Any) -> Any:
+    def _terms(self, terms: Tree) -> Tree:
         return terms
 
     def step(
         self,
-        terms: Any,
+        terms: Tree,
         t0: Scalar,
         t1: Scalar,
         y0: Tree,
         args: Args,
-        solver_state: Any,
+        solver_state: SolverState,
         made_jump: Flag,
     ) -> DiffraxStep:
         start = Start(self.solver, terms, y0, args, solver_state, made_jump)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Set
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax as dfx
 import equinox as eqx
@@ -15,7 +15,7 @@ from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
 from .._util import checks
 from .._util.trees import as_arrays
-from .._util.types import Args, Flag, Scalar, Tree
+from .._util.types import Args, Flag, Scalar, SolverState, Tree
 from .base import AbstractSplitting, Orders, is_ours
 
 
@@ -43,12 +43,17 @@ class Foreign(AbstractSplitting):
     def noise_fields(self, available: Set[str]) -> Set[str]:
         return set()
 
-    def initial_state(self, equation: Equation, interval: Interval) -> Any:
+    def initial_state(self, equation: Equation, interval: Interval) -> SolverState:
         return self._first_state(equation, interval, equation.y)
 
     def renewed_state(
-        self, equation: Equation, interval: Interval, y: Tree, state: Any, is_stale: Flag
-    ) -> Any:
+        self,
+        equation: Equation,
+        interval: Interval,
+        y: Tree,
+        state: SolverState,
+        is_stale: Flag,
+    ) -> SolverState:
         return renewed_if(
             is_stale, lambda: self._first_state(equation, interval, y), state
         )
@@ -59,7 +64,7 @@ class Foreign(AbstractSplitting):
         interval: Interval,
         increments: Increments,
         y0: Tree,
-        state: Any,
+        state: SolverState,
     ) -> Step:
         y1, error, dense_info, state, result = standalone(self.solver, y0).step(
             equation.wrapped, interval.t0, interval.t1, y0, equation.args, state, False
@@ -85,7 +90,9 @@ class Foreign(AbstractSplitting):
     def error_order(self, terms: dfx.AbstractTerm) -> Scalar | None:
         return self.solver.error_order(terms)
 
-    def _first_state(self, equation: Equation, interval: Interval, y: Tree) -> Any:
+    def _first_state(
+        self, equation: Equation, interval: Interval, y: Tree
+    ) -> SolverState:
         solver = standalone(self.solver, y)
         state = solver.init(equation.wrapped, interval.t0, interval.t1, y, equation.args)
         return as_arrays(state)
@@ -98,8 +105,13 @@ def adopted(solver: dfx.AbstractSolver) -> AbstractSplitting:
 
 @eqx.filter_jit  # Traced once, and never run.
 def _trial(
-    solver: Any, terms: Any, t: Array, y: Tree, args: Args, controller: Any
-) -> Any:
+    solver: dfx.AbstractSolver,
+    terms: dfx.AbstractTerm,
+    t: Array,
+    y: Tree,
+    args: Args,
+    controller: dfx.AbstractStepSizeController,
+) -> Tree:
     solution = dfx.diffeqsolve(
         terms,
         solver,

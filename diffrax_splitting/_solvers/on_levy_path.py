@@ -1,7 +1,5 @@
 """A solver that brings its own Brownian path."""
 
-from typing import Any
-
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
@@ -10,12 +8,12 @@ from .._brownian.motion import LevyGrid, LevyTree
 from .._diffrax.brownian import key_of
 from .._util import checks
 from .._util.display import as_call
-from .._util.types import Scalar
+from .._util.types import Scalar, Tree
 from .delegates import AbstractDelegate
 from .refusals import check_is_solver
 
 
-def _is_diffraxs(x: Any) -> bool:
+def _is_diffraxs(x: object) -> bool:
     return isinstance(x, dfx.VirtualBrownianTree | dfx.UnsafeBrownianPath)
 
 
@@ -52,13 +50,13 @@ class OnLevyPath(AbstractDelegate):
         return as_call(self)
 
     @property
-    def term_structure(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def term_structure(self) -> Tree:  # pyright: ignore[reportIncompatibleVariableOverride]
         # Diffrax checks this on the paths that are about to be replaced.
         structure = self.solver.term_structure
         return jax.tree.map(lambda _: dfx.AbstractTerm, structure)
 
     @jax.numpy_dtype_promotion("standard")
-    def _swapped(self, path: Any) -> Any:
+    def _swapped(self, path: Tree) -> Tree:
         if not _is_diffraxs(path):
             return path
         if isinstance(path, dfx.UnsafeBrownianPath):
@@ -76,5 +74,5 @@ class OnLevyPath(AbstractDelegate):
         count = jnp.maximum(jnp.ceil((t1 - t0) / self.dt - slack), 1)
         return LevyGrid(t0, t1, (t1 - t0) / count, path.shape, key)
 
-    def _terms(self, terms: Any) -> Any:
+    def _terms(self, terms: Tree) -> Tree:
         return jax.tree.map(self._swapped, terms, is_leaf=_is_diffraxs)

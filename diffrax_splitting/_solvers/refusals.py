@@ -1,7 +1,5 @@
 """The errors with which solvers refuse terms that they would get wrong."""
 
-from typing import Any
-
 import diffrax as dfx
 
 from .._sde.calculus import calculus_of
@@ -55,7 +53,7 @@ def refuse_stratonovich(solver: dfx.AbstractSolver, equation: Equation) -> None:
         )
 
 
-def check_is_solver(solver: Any) -> None:
+def check_is_solver(solver: object) -> None:
     if not isinstance(solver, dfx.AbstractSolver):
         raise TypeError(
             f"`solver` must be a solver, such as `ShiftedRalston()`; got {solver!r}."

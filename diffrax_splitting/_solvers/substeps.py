@@ -21,14 +21,14 @@ from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
 from .._util import checks
 from .._util.trees import magnitude, root_sum_of_squares, rows, subtract, total, where
-from .._util.types import Count, Scalar, Tree
+from .._util.types import Count, Scalar, SolverState, Tree
 from .base import AbstractSplitting, is_ours, step_from
 from .wrappers import AbstractWrapper
 
 
 class _Carry(NamedTuple):
     y: Tree
-    state: Any  # the solver's
+    state: SolverState  # the solver's
 
 
 class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveSolver):
@@ -104,7 +104,7 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
         interval: Interval,
         increments: Increments,
         y0: Tree,
-        state: Any,
+        state: SolverState,
     ) -> Step:
         is_trusted = interval.needs_error and self.trusts_own_estimate(equation)
         whole = dataclasses.replace(interval, needs_error=is_trusted)

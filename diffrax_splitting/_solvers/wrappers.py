@@ -9,7 +9,7 @@ import equinox as eqx
 from .._engine.step import Step
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
-from .._util.types import Flag, Scalar, Tree
+from .._util.types import Flag, Scalar, SolverState, Tree
 from .base import AbstractSplitting, Orders
 
 
@@ -44,12 +44,17 @@ class AbstractWrapper(AbstractSplitting):
     def noise_fields(self, available: Set[str]) -> Set[str]:
         return self.inner.noise_fields(available)
 
-    def initial_state(self, equation: Equation, interval: Interval) -> Any:
+    def initial_state(self, equation: Equation, interval: Interval) -> SolverState:
         return self.inner.initial_state(equation, interval)
 
     def renewed_state(
-        self, equation: Equation, interval: Interval, y: Tree, state: Any, is_stale: Flag
-    ) -> Any:
+        self,
+        equation: Equation,
+        interval: Interval,
+        y: Tree,
+        state: SolverState,
+        is_stale: Flag,
+    ) -> SolverState:
         return self.inner.renewed_state(equation, interval, y, state, is_stale)
 
     def advance(
@@ -58,11 +63,11 @@ class AbstractWrapper(AbstractSplitting):
         interval: Interval,
         increments: Increments,
         y0: Tree,
-        state: Any,
+        state: SolverState,
     ) -> Step:
         return self.inner.advance(equation, interval, increments, y0, state)
 
-    def has_stopped(self, state: Any) -> Flag:
+    def has_stopped(self, state: SolverState) -> Flag:
         return self.inner.has_stopped(state)
 
     def trusts_own_estimate(self, equation: Equation) -> bool:

@@ -1,7 +1,6 @@
 """Ways to steer how XLA compiles a step. None changes a value."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +38,7 @@ def _divided(x: Array, one: Array) -> Array:
 _divided.defjvp(lambda primals, tangents: (_divided(*primals), tangents[0]))
 
 
-def reproducibly(function: Callable[..., Any], *arguments: Any) -> Any:
+def reproducibly(function: Callable[..., Tree], *arguments: Tree) -> Tree:
     """Calls `function` so that it rounds alike wherever it is compiled.
 
     The default adjoint recomputes steps from checkpoints. Under `PIDController`, one
@@ -50,7 +49,7 @@ def reproducibly(function: Callable[..., Any], *arguments: Any) -> Any:
     write them over an operand, in a scalar loop that rounds unlike the vector one.
     """
 
-    def each(change: Callable[[Array], Array], tree: Any) -> Any:
+    def each(change: Callable[[Array], Array], tree: Tree) -> Tree:
         return jax.tree.map(lambda x: change(x) if isinstance(x, jax.Array) else x, tree)
 
     arguments = each(lax.optimization_barrier, arguments)
@@ -58,7 +57,7 @@ def reproducibly(function: Callable[..., Any], *arguments: Any) -> Any:
     return each(lambda x: lax.optimization_barrier(x[..., None])[..., 0], results)
 
 
-def checkpoint(function: Callable, **options: Any) -> Callable:
+def checkpoint(function: Callable, **options: Tree) -> Callable:
     """`jax.checkpoint`, for use inside a loop or a branch."""
     return jax.checkpoint(function, prevent_cse=False, **options)  # pyright: ignore[reportPrivateImportUsage]
 

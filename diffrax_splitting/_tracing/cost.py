@@ -1,16 +1,22 @@
-"""Whether a function is a network, whose every call costs more than the rest of a
-step."""
+"""Whether a function is a network, which costs more than the rest of a step."""
 
 import enum
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
-from .walker import AbstractSpreadingRule, NotUnderstood, Operation, Traced, walk
+from .walker import (
+    AbstractSpreadingRule,
+    NotUnderstood,
+    Operation,
+    Traced,
+    Variable,
+    walk,
+)
 
 _LAYERS = ("dot_general", "conv_general_dilated")
 _ACTIVATIONS = ("tanh", "logistic", "erf", "erfc", "exp", "expm1", "sin", "cos")
+_ARITHMETIC = ("add", "mul", "div", "max")
 # A formula takes fewer operations than this for each number that it reads or gives.
 _MOST_FOR_A_FORMULA = 100
 
@@ -29,7 +35,7 @@ class _Cost(AbstractSpreadingRule[_Stage]):
     def __init__(self):
         self.work = 0
 
-    def constant(self, value: Any) -> _Stage:
+    def constant(self, value: object) -> _Stage:
         return _Stage.FIXED
 
     def operation(self, operation: Operation, inputs: list[_Stage]) -> list[_Stage]:
@@ -49,25 +55,20 @@ class _Cost(AbstractSpreadingRule[_Stage]):
     def is_reached(self, fact: _Stage) -> bool:
         return fact > _Stage.FIXED
 
-    def join(self, facts: Sequence[_Stage], variable: Any) -> _Stage:
+    def join(self, facts: Sequence[_Stage], variable: Variable) -> _Stage:
         return max(facts)
 
 
 def _work(operation: Operation) -> int:
+    results: list[Variable] = list(operation.outvars)
     if operation.primitive.name == "dot_general":
         (summed, _), _ = operation.params["dimension_numbers"]
-        left: Any = operation.invars[0].aval
-        output: Any = operation.outvars[0].aval
-        return output.size * math.prod(left.shape[axis] for axis in summed)
+        left: Variable = operation.invars[0]
+        return results[0].aval.size * math.prod(left.aval.shape[axis] for axis in summed)
     # Searches of a table, and the moving of entries, are no work worth saving.
-    is_arithmetic = operation.primitive.name in (
-        *_ACTIVATIONS,
-        "add",
-        "mul",
-        "div",
-        "max",
-    )
-    return sum(x.aval.size for x in operation.outvars) if is_arithmetic else 0  # pyright: ignore[reportAttributeAccessIssue]
+    if operation.primitive.name not in _ACTIVATIONS + _ARITHMETIC:
+        return 0
+    return sum(result.aval.size for result in results)
 
 
 def is_network(program: Traced, marked: Sequence[bool]) -> bool:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .walker import AbstractSpreadingRule, NotUnderstood, Operation, walk
+from .walker import AbstractSpreadingRule, NotUnderstood, Operation, Variable, walk
 
 _ELEMENTWISE = frozenset(
     "add add_any sub mul div neg select_n convert_element_type copy real imag conj "  # noqa: SIM905
@@ -43,7 +43,7 @@ class _Value(NamedTuple):
     known: Any = None
 
 
-def _shape(variable: Any) -> tuple[int, ...]:
+def _shape(variable: Variable) -> tuple[int, ...]:
     return variable.aval.shape
 
 
@@ -54,7 +54,7 @@ def _spread(bounds: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(padded, (2, *shape))
 
 
-def _merge(all_bounds: Sequence[np.ndarray | None], variable: Any) -> _Value:
+def _merge(all_bounds: Sequence[np.ndarray | None], variable: Variable) -> _Value:
     spread = [_spread(x, _shape(variable)) for x in all_bounds if x is not None]
     return _Value(np.minimum.reduce(spread) if spread else None)
 
@@ -150,7 +150,7 @@ class _Coupling(AbstractSpreadingRule[_Value]):
     def is_reached(self, fact: _Value) -> bool:
         return fact.bounds is not None
 
-    def join(self, facts: Sequence[_Value], variable: Any) -> _Value:
+    def join(self, facts: Sequence[_Value], variable: Variable) -> _Value:
         return _merge([fact.bounds for fact in facts], variable)
 
     def of_row(self, fact: _Value) -> _Value:

@@ -1,7 +1,6 @@
 """What a function reads, proved from its traced program."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +11,7 @@ from .walker import (
     NotUnderstood,
     Operation,
     Traced,
+    Variable,
     operations,
     walk,
 )
@@ -20,7 +20,7 @@ from .walker import (
 class Dependence(AbstractSpreadingRule[bool]):
     """The fact is whether an input can reach the value."""
 
-    def constant(self, value: Any) -> bool:
+    def constant(self, value: object) -> bool:
         return False
 
     def operation(self, operation: Operation, inputs: list[bool]) -> list[bool]:
@@ -34,7 +34,7 @@ class Dependence(AbstractSpreadingRule[bool]):
     def is_reached(self, fact: bool) -> bool:
         return fact
 
-    def join(self, facts: Sequence[bool], variable: Any) -> bool:
+    def join(self, facts: Sequence[bool], variable: Variable) -> bool:
         return any(facts)
 
 

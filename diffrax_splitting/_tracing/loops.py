@@ -99,8 +99,10 @@ def bounded_loop(
 
 
 def hoisted(function: Callable, *examples: Tree) -> tuple[Callable, list[Array]]:
-    """`function` with the traced values that it closes over as a first argument, and
-    those values."""
+    """Lifts the traced values that `function` closes over into a first argument.
+
+    It gives the new function, and those values.
+    """
     program, result = jax.make_jaxpr(function, return_shape=True)(*examples)
     jaxpr = program.jaxpr
     fixed = [None if checks.is_traced(x) else x for x in program.consts]

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,12 +17,12 @@ from .._util.types import Tree
 class Program:
     """A traced function. Two are equal if they were traced from the same source."""
 
-    source: Any
+    source: tuple
     kept: tuple[jax.ShapeDtypeStruct, ...]  # the arrays that it must be given
     run: Callable[..., Tree] = dataclasses.field(compare=False, repr=False)
     recipe: tuple = dataclasses.field(compare=False, repr=False)
 
-    def __call__(self, kept: Sequence[Array], *arguments: Any) -> Tree:
+    def __call__(self, kept: Sequence[Array], *arguments: Tree) -> Tree:
         return self.run(kept, *arguments)
 
     def __reduce__(self) -> tuple:
@@ -31,14 +30,16 @@ class Program:
         return _retraced, self.recipe
 
 
-def _retraced(function: Callable, static: Any, types: Any) -> Program:
-    def program(arrays: Any, arguments: Any) -> Program:
+def _retraced(function: Callable, static: Tree, types: Tree) -> Program:
+    def program(arrays: Tree, arguments: Tree) -> Program:
         return prune(function, eqx.combine(arrays, static), *arguments)[0]
 
     return eqx.filter_eval_shape(program, *types)
 
 
-def prune(function: Callable, data: Any, *arguments: Any) -> tuple[Program, list[Array]]:
+def prune(
+    function: Callable, data: Tree, *arguments: Tree
+) -> tuple[Program, list[Array]]:
     """`function(data, ...)` as a program, and the arrays that it really reads.
 
     Those are the ones in `data`, and the traced ones in any closure.
@@ -65,7 +66,7 @@ def prune(function: Callable, data: Any, *arguments: Any) -> tuple[Program, list
     is_read = used[len(values) :]
     constants = opened.consts
 
-    def run(kept: Sequence[Array], *arguments: Any) -> Tree:
+    def run(kept: Sequence[Array], *arguments: Tree) -> Tree:
         given = iter(kept)
         inputs = [next(given) if x is None else x for x in slots]
         inputs += itertools.compress(jax.tree.leaves(arguments), is_read)

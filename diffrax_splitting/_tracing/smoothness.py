@@ -22,6 +22,7 @@ from .walker import (
     NotUnderstood,
     Operation,
     Traced,
+    Variable,
     called,
     operations,
     walk,
@@ -109,8 +110,7 @@ def _doubtful(reason: str) -> Regularity:
 
 
 def _is_a_librarys(operation: Operation) -> bool:
-    """Whether JAX or Lineax wrote a called function, and any derivative that it
-    brings."""
+    """Whether JAX or Lineax wrote a called function and its derivative."""
     program = called(operation)
     functions = [getattr(program, "jaxpr", program)]
     if "jvp_jaxpr_fun" in operation.params:
@@ -135,7 +135,7 @@ class _Regularities(AbstractSpreadingRule[Regularity]):
     def is_reached(self, fact: Regularity) -> bool:
         return fact.smoothness > Smoothness.CONSTANT
 
-    def join(self, facts: Sequence[Regularity], variable: Any) -> Regularity:
+    def join(self, facts: Sequence[Regularity], variable: Variable) -> Regularity:
         # A root is the mildest roughness, so any other reason is the one to give.
         reasons = [fact.reason for fact in facts if fact.reason is not None]
         reason = min(reasons, key=is_root, default=None)
@@ -238,9 +238,11 @@ def _fault(operation: Operation, inputs: list[Regularity]) -> Regularity | None:
     if name in ("log", "log1p") and jnp.issubdtype(output.dtype, jnp.complexfloating):
         return _rough(f"an angle (a complex `{name}`)")
     if _divides_by_state(operation, inputs):
-        operand, kind = inputs[-1], "a divisor"
+        operand = inputs[-1]
+        kind = "a divisor"
     elif name in _ROOTS and inputs[0].smoothness > Smoothness.CONSTANT:
-        operand, kind = inputs[0], "a root or a power"
+        operand = inputs[0]
+        kind = "a root or a power"
     else:
         return None
     if operand.is_positive:

@@ -12,6 +12,7 @@ from jax.extend import core
 
 Fact = TypeVar("Fact")
 Operation = core.JaxprEqn
+Variable = Any  # an operand or a result of an operation; JAX does not type its shape
 Traced = Any  # a `Jaxpr`, with or without its constants
 
 _CALLS = (
@@ -31,7 +32,7 @@ class NotUnderstood(Exception):
 
 class AbstractRule(abc.ABC, Generic[Fact]):
     @abc.abstractmethod
-    def constant(self, value: Any) -> Fact:
+    def constant(self, value: object) -> Fact:
         """The fact about a constant of the program."""
 
     @abc.abstractmethod
@@ -54,7 +55,7 @@ class AbstractSpreadingRule(AbstractRule[Fact]):
     def is_reached(self, fact: Fact) -> bool: ...
 
     @abc.abstractmethod
-    def join(self, facts: Sequence[Fact], variable: Any) -> Fact:
+    def join(self, facts: Sequence[Fact], variable: Variable) -> Fact:
         """The fact about `variable`, if it may be any of several values."""
 
     def of_row(self, fact: Fact) -> Fact:
@@ -79,7 +80,7 @@ def walk(program: Traced, inputs: Sequence[Fact], rule: AbstractRule[Fact]) -> l
     facts = dict(zip(jaxpr.constvars, constants, strict=True))
     facts.update(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(variable: Any) -> Fact:
+    def read(variable: Variable) -> Fact:
         if isinstance(variable, core.Literal):
             return rule.constant(variable.val)
         return facts[variable]

@@ -16,11 +16,11 @@ from .trees import is_key
 from .types import Tree
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def numpy_for(*values: Any) -> Any:
+def numpy_for(*values: Tree) -> Any:
     """NumPy keeps work on known values out of any enclosing trace."""
     return jnp if is_traced(values) else np
 
@@ -31,7 +31,7 @@ def float_dtype(array: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(array.dtype if is_float else float)
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """`value` as an error message shows it."""
     return "a traced value" if is_traced(value) else str(value)
 
@@ -48,7 +48,7 @@ def same_shapes(first: Tree, second: Tree) -> bool:
     )
 
 
-def require(value: Any, holds: Any, message: str) -> Any:
+def require(value: Tree, holds: Any, message: str) -> Tree:
     """Returns `value`, which must be used for a run-time check to take place."""
     if is_traced(holds):
         return eqx.error_if(jax.tree.map(jnp.asarray, value), ~holds, message)

@@ -90,9 +90,3 @@ def root_sum_of_squares(values: Array) -> Array:
     """Over the first axis."""
     # Term by term, since XLA gives a reduction to a library that is slow on so few.
     return jnp.sqrt(sum(abs(x) ** 2 for x in values)).astype(values.dtype)
-
-
-def rms_norm(tree: Tree) -> Array:
-    """Over all the entries of real arrays."""
-    leaves = jax.tree.leaves(tree)
-    return jnp.sqrt(sum(jnp.sum(x**2) for x in leaves) / max(size_of(leaves), 1))

@@ -17,7 +17,9 @@ else:
 
 Count: TypeAlias = int | np.integer
 Args: TypeAlias = Any
-Field: TypeAlias = Callable[[Scalar, Tree, Args], Any]
+Device: TypeAlias = Any  # a `jax.Device`, which JAX does not export as a type
+SolverState: TypeAlias = Tree  # what a solver carries from one step to the next
+Field: TypeAlias = Callable[[Scalar, Tree, Args], Tree]
 Flow: TypeAlias = Callable[[Scalar, Tree, Args, Tree], Tree]
 Pieces: TypeAlias = Sequence[tuple[float | int, ArrayLike]]
 SplittingPath: TypeAlias = Callable[[Any], Pieces]
