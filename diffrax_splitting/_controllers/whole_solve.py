@@ -17,6 +17,7 @@ from .._util.types import Scalar, Tree
 # A step is halved once the mean of its squared error passes this. Lengths come in powers
 # of two, so errors lie on both sides of the tolerance.
 _HALVE_ABOVE = 2.07
+_NEWEST_SHARE = 0.75  # of the running mean
 _MOST_LEVELS = 2  # by which one decision lengthens or shortens the step
 
 
@@ -66,7 +67,8 @@ def judge(history: History, length: Array, error: Array, order: Scalar) -> Judge
     # rounding, and it is soon forgotten once the errors fall.
     stretch = jnp.minimum(length / history.length, 4)
     remembered = jnp.minimum(history.error**2 * stretch ** (2 * order), 64 * square)
-    mean = (jnp.minimum(square, 16 * per_level**2) + remembered) / 2
+    newest = jnp.minimum(square, 16 * per_level**2)
+    mean = _NEWEST_SHARE * newest + (1 - _NEWEST_SHARE) * remembered
     growth = jnp.full_like(length, 2.0**_MOST_LEVELS)
     for level in range(-_MOST_LEVELS, _MOST_LEVELS):
         growth = jnp.where(mean > _HALVE_ABOVE * per_level**level, growth / 2, growth)
