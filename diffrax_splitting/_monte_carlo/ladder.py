@@ -15,6 +15,7 @@ from .bias import Tail, tail_of
 from .levels import CHANGE, FINE, Level
 from .multilevel_estimate import MultilevelEstimate
 from .points import AbstractPoints, RandomPoints, Task
+from .rare_events import assumed_spreads
 
 # The share of the mean square error that is set aside for bias.
 _BIAS_SHARE = 0.25
@@ -201,8 +202,7 @@ class Ladder:
         sizes = np.max([x.spread[FINE] for x in (base, *self.changes)], axis=0)
         candidates = self.changes[-2:] + levels[1:]
         unsure = [x for x in candidates if x.may_hide_events(sizes, self.target)]
-        # An entry that has never varied is taken to span the largest range, or 1.
-        sizes = np.where(sizes > 0, sizes, max(sizes.max(), 1))
+        sizes = np.asarray(assumed_spreads(sizes))
         is_searching = base.paths < _LEAST_SEARCH and self._is_blind()
         may_hide = self._is_random and base.may_hide_events(sizes, self.target)
         return [*unsure, base] if is_searching or may_hide else unsure

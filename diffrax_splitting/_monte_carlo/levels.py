@@ -9,9 +9,10 @@ import numpy as np
 
 from .moments import Moments, extend, no_moments
 from .points import AbstractPoints, Task
+from .rare_events import unseen_error
 
-# Each level draws until this many of its most extreme samples are worth the target.
-EXTREMES = 4
+# Events that a level has not yet seen may take this share of the target.
+_UNSEEN_SHARE = 0.4
 # A variance is trusted if it amounts to this many samples that span the range.
 _EVENTS = 8
 FINE = 0
@@ -86,7 +87,8 @@ class Level:
         spread = self.spread[CHANGE]
         is_sparse = self.variance[CHANGE] * self.paths <= _EVENTS * spread**2
         size = np.where(spread > 0, spread, size)
-        return bool(np.any(is_sparse & (self.paths * target < EXTREMES * size)))
+        is_at_risk = unseen_error(size, self.paths) > _UNSEEN_SHARE * target
+        return bool(np.any(is_sparse & is_at_risk))
 
     def best_error(self) -> np.ndarray:
         """Its standard error, were it to draw all the paths that it may, with luck."""

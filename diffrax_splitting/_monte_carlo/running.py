@@ -16,6 +16,7 @@ from .._util.display import as_call, shown
 from .._util.optional import import_optional
 from .._util.types import Flag, Scalar, Tree
 from .moments import MAX_PATHS, Draw, Moments, Plan, extend, no_moments
+from .rare_events import assumed_spreads, unseen_error
 
 # The variance of fewer samples is too uncertain to stop on.
 LEAST_TO_STOP = 1000
@@ -68,19 +69,14 @@ class Summary(NamedTuple):
 
     @jax.numpy_dtype_promotion("standard")
     def worst_error(self) -> Array:
-        """The largest error, were the next three samples as extreme as any so far.
-
-        A run that has seen too few rare events underrates both their mean and their
-        variance, and would otherwise stop just then. An entry that has never varied is
-        taken to be capable of the largest range of any, or of 1.
-        """
+        """The largest error of any entry, with the allowance for rare events."""
         errors, spreads = (
             jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(tree)])
             for tree in (self.error, self.spread)
         )
-        spreads = jnp.where(spreads > 0, spreads, jnp.max(spreads, initial=1))
-        unseen = spreads / jnp.maximum(self.estimate.num_paths, 1)
-        return jnp.max(jnp.hypot(errors, 3**0.5 * unseen), initial=0)
+        num_paths = jnp.maximum(self.estimate.num_paths, 1)
+        unseen = unseen_error(assumed_spreads(spreads), num_paths)
+        return jnp.max(jnp.hypot(errors, unseen), initial=0)
 
 
 Summarise = Callable[[Moments], Summary]
