@@ -68,8 +68,8 @@ def solve(
         dt: The longest step. Without tolerances, each gap takes equal steps.
         steps: The total number of steps. Each gap gets one, and the rest are shared in
             proportion to length. It is the fastest form for gradients and traced times.
-        rtol: With `atol`, steps adapt so that their errors add up to about
-            `atol + rtol * |y|`.
+        rtol: With `atol`, makes the steps adapt. They aim to keep the error of the whole
+            solve below `atol + rtol * |y|`.
         atol: See `rtol`.
         solver: By default that of `choose_solver`. An Itô SDE is converted for a
             Stratonovich solver.

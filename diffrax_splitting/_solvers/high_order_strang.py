@@ -12,17 +12,19 @@ from .walking import AbstractPathSplitting, Scheme
 class HighOrderStrang(AbstractPathSplitting, dfx.AbstractAdaptiveSolver):
     """High order Strang splitting, for Stratonovich SDEs with commutative noise.
 
-    Strong order 1.5 and weak order 2. If the noise does not commute it still converges
-    to the Stratonovich solution, at strong order 0.5. Without flows a step takes 4
-    drift and 12 diffusion evaluations ("linear": 6 and 8), and an adaptive one takes
-    2 and 8 more. The paths are `HS1` and `HS2` of Foster, dos Reis and Strange
-    (arXiv:2210.17543).
+    It has strong order 1.5 and weak order 2. If the noise does not commute, it still
+    converges to the Stratonovich solution, but at strong order 0.5.
+
+    Without flows, a step evaluates the drift 4 times and the diffusion 12 times, or 6 and
+    8 times with the variant "linear". An error estimate takes 2 and 8 more. The paths are
+    `HS1` and `HS2` of Foster, dos Reis and Strange (arXiv:2210.17543).
 
     Args:
-        variant: "linear", "quadratic" and "smooth" read W and H, "swing" the swing too,
-            and "cubic" K instead. `None` takes "cubic" if the Brownian path has K, and
-            otherwise "swing", or "quadratic" on Diffrax's paths. On given increments it
-            takes "smooth", which does not jump as they change.
+        variant: Which splitting path to take. All of them read W and H, and "linear",
+            "quadratic" and "smooth" read no more. "swing" also reads the swing, and
+            "cubic" also reads K. The default is "cubic" if the Brownian path has K.
+            Otherwise it is "swing", or "quadratic" on Diffrax's paths. On increments that
+            you supply it is "smooth", which does not jump as they change.
         drift_solver: As for `PathSplitting`.
         noise_solver: As for `PathSplitting`.
 

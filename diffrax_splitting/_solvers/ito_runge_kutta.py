@@ -35,7 +35,7 @@ class ItoRungeKutta(AbstractMethod, dfx.AbstractItoSolver, dfx.AbstractAdaptiveS
       2, from at most 5 diffusion evaluations.
     - Coupled noise with m ≤ 4 motions has weak order 2, from 2m + 2 evaluations.
     - Otherwise the diffusion is frozen over the step. That has Euler's orders and a
-      smaller error, from one evaluation, or two if it reads the time.
+      smaller error. It takes one evaluation, or two if the diffusion reads the time.
 
     Its error estimate does not see the step's noise, so adaptive steps add no bias.
     Diffrax refuses it under `BacksolveAdjoint`.

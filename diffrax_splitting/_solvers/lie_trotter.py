@@ -9,9 +9,10 @@ from .walking import AbstractPathSplitting, Scheme
 class LieTrotter(AbstractPathSplitting):
     """Lie–Trotter splitting for Stratonovich SDEs: the drift, then the noise.
 
-    Strong order 1 for commutative noise and otherwise 0.5; weak order 1. A step takes
-    2 drift and 4 diffusion evaluations, and reads W. It is the path `LT1` of Foster,
-    dos Reis and Strange (arXiv:2210.17543). Arguments are as for `PathSplitting`.
+    Its weak order is 1. Its strong order is 1 if the noise commutes, and otherwise 0.5. A
+    step evaluates the drift twice and the diffusion 4 times, and reads only W. It is the
+    path `LT1` of Foster, dos Reis and Strange (arXiv:2210.17543). Arguments are as for
+    `PathSplitting`.
 
     Example:
         ```python

@@ -15,10 +15,15 @@ class PathSplitting(AbstractPathSplitting):
     """Solves a Stratonovich SDE along any splitting path.
 
     For commutative noise its strong order is that of `order_conditions(path)`, and
-    otherwise 0.5. A piece of pure drift takes the drift's flow, or else Ralston's method
-    (2 evaluations). A piece of pure noise takes the diffusion's flow, a shift if the
-    noise is additive (1), or else RK4 (4). A piece with both takes RK4 (4 of each).
-    The framework is that of Foster, dos Reis and Strange (arXiv:2210.17543).
+    otherwise 0.5. The framework is that of Foster, dos Reis and Strange
+    (arXiv:2210.17543). Each piece of the path is crossed in one of three ways:
+
+    - A piece of pure drift follows the drift's flow, or else takes Ralston's method,
+      which has 2 evaluations.
+    - A piece of pure noise follows the diffusion's flow. Without one, additive noise is a
+      shift with 1 evaluation, and other noise takes the classical Runge–Kutta method with
+      4.
+    - A piece with both takes the classical Runge–Kutta method, with 4 of each.
 
     Args:
         path: A function from an increment to pieces, like those in

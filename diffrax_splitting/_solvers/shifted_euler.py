@@ -19,10 +19,10 @@ def _increment_only(inc: LevyAreaWithSwing) -> Pieces:
 class ShiftedEuler(AbstractAdditiveSplitting):
     """The shifted Euler method, for SDEs with additive noise: dy = f dt + σ(t) dW.
 
-    Strong and weak order 1, like Euler–Maruyama but with a smaller error, from one drift
-    evaluation a step (two if adaptive). It reads W and H, or W alone on a Brownian path
-    without H. The path is `SO3` of Foster, dos Reis and Strange (arXiv:2210.17543),
-    Section 5.2.
+    It has strong and weak order 1, as Euler's method has, but with a smaller error. A
+    step evaluates the drift once, and an error estimate takes one more. It reads W and H,
+    or W alone if the Brownian path has no H. The path is `SO3` of Foster, dos Reis and
+    Strange (arXiv:2210.17543), Section 5.2.
 
     Example:
         ```python

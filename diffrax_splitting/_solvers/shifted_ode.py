@@ -12,13 +12,14 @@ from .walking import AbstractPathSplitting, Scheme
 class ShiftedODE(AbstractPathSplitting, dfx.AbstractAdaptiveSolver):
     """The shifted ODE method, for Stratonovich SDEs with commutative noise.
 
-    Strong order 1.5 and weak order 2; strong order 0.5 if the noise does not commute.
-    One ODE holds both drift and noise, so a drift's flow goes unused. A step takes 4
-    drift and 12 diffusion evaluations, and an adaptive one takes 2 and 8 more. The
-    paths are `SO1` and `SO2` of Foster, dos Reis and Strange (arXiv:2210.17543).
+    It has strong order 1.5 and weak order 2, but strong order 0.5 if the noise does not
+    commute. It solves one ODE that holds both the drift and the noise, so it does not use
+    a drift's flow. A step evaluates the drift 4 times and the diffusion 12 times, and an
+    error estimate takes 2 and 8 more. The paths are `SO1` and `SO2` of Foster, dos Reis
+    and Strange (arXiv:2210.17543).
 
-    With an implicit `drift_solver` and additive noise it is the solver for stiffness that
-    is not linear: one implicit step, whose own error estimate serves.
+    For additive noise and a drift that is stiff but not linear, give it an implicit
+    `drift_solver`. Each step is then one implicit step, with that solver's own estimate.
 
     Args:
         variant: As for `HighOrderStrang`, but "linear" also reads the swing, and "smooth"

@@ -16,9 +16,10 @@ from .variants import SHIFTED_ODE, choose
 class ShiftedRalston(AbstractAdditiveSplitting):
     """The shifted Ralston method, for SDEs with additive noise: dy = f dt + σ(t) dW.
 
-    Strong order 1.5 and weak order 2 from two drift evaluations a step, adaptive or
-    not. Itô's and Stratonovich's solutions coincide. The paths are `SO1` and `SO2` of
-    Foster, dos Reis and Strange (arXiv:2210.17543), Section 5.2.
+    It has strong order 1.5 and weak order 2. A step evaluates the drift twice, and its
+    error estimate is free. For such noise, Itô's and Stratonovich's solutions coincide.
+    The paths are `SO1` and `SO2` of Foster, dos Reis and Strange (arXiv:2210.17543),
+    Section 5.2.
 
     Args:
         variant: As for `ShiftedODE`.

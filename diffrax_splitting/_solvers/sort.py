@@ -104,8 +104,8 @@ class SORT(AbstractMethod, dfx.AbstractStratonovichSolver, dfx.AbstractAdaptiveS
 
     It solves dx = v dt, dv = -γv dt - u∇f(x) dt + √(2γu) dW, given as Diffrax's
     `UnderdampedLangevinDriftTerm` and `UnderdampedLangevinDiffusionTerm` with
-    `y0 = (x, v)`. Strong order 3 from two gradient evaluations a step, adaptive or not;
-    it reads W, H and K.
+    `y0 = (x, v)`. It has strong order 3. A step evaluates the gradient twice and reads W,
+    H and K, and its error estimate is free.
 
     For γh ≤ 1 it is the method of Foster, dos Reis and Strange (arXiv:2210.17543),
     Section 5.4. Longer steps use coefficients fitted to the friction, which keep the law

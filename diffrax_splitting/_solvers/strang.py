@@ -9,9 +9,9 @@ from .walking import AbstractPathSplitting, Scheme
 class Strang(AbstractPathSplitting):
     """Strang splitting for Stratonovich SDEs: half the drift, the noise, the rest.
 
-    For commutative noise, strong order 1 and weak order 2; otherwise 0.5 and 1. A step
-    takes 4 drift and 4 diffusion evaluations, and reads W. See Foster, dos Reis and
-    Strange (arXiv:2210.17543). Arguments are as for `PathSplitting`.
+    It has strong order 1 and weak order 2 if the noise commutes, and otherwise 0.5 and 1.
+    A step evaluates the drift and the diffusion 4 times each, and reads only W. See
+    Foster, dos Reis and Strange (arXiv:2210.17543). Arguments are as for `PathSplitting`.
 
     Example:
         ```python

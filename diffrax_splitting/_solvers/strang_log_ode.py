@@ -51,9 +51,10 @@ class StrangLogODE(AbstractMethod, dfx.AbstractStratonovichSolver):
     """Strang-log-ODE splitting, for Stratonovich SDEs.
 
     Between two half steps of the drift it follows g W + [g, f] h H, with the bracket
-    [g, f] = f′g − g′f from JVPs. Strong order 1.5 for commutative noise. A step takes 4
-    drift and 4 diffusion evaluations and 4 JVPs of each, and reads W and H. It is from
-    the conclusion of Foster, dos Reis and Strange (arXiv:2210.17543).
+    [g, f] = f′g − g′f from forward derivatives (JVPs). It has strong order 1.5 if the
+    noise commutes. A step evaluates the drift and the diffusion 4 times each, takes 4
+    JVPs of each, and reads W and H. It is from the conclusion of Foster, dos Reis and
+    Strange (arXiv:2210.17543).
 
     Args:
         subintervals: For noise that does not commute, where the strong order is

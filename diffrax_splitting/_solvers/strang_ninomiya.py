@@ -9,10 +9,10 @@ from .walking import AbstractPathSplitting, Scheme
 class StrangNinomiya(AbstractPathSplitting):
     """Strang and Ninomiya–Ninomiya splitting, for expectations of Stratonovich SDEs.
 
-    Weak order 2 for any noise. Strong order 1 for commutative noise and otherwise 0.5.
-    A step takes 4 drift and 8 diffusion evaluations, and reads W and H. It is from the
-    conclusion of Foster, dos Reis and Strange (arXiv:2210.17543). Arguments are as for
-    `PathSplitting`.
+    It has weak order 2 for any noise. Its strong order is 1 if the noise commutes, and
+    otherwise 0.5. A step evaluates the drift 4 times and the diffusion 8 times, and reads
+    W and H. It is from the conclusion of Foster, dos Reis and Strange (arXiv:2210.17543).
+    Arguments are as for `PathSplitting`.
 
     Example:
         ```python

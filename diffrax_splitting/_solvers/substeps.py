@@ -35,9 +35,9 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
     """Takes several steps for each decision of a controller, as `solve` does.
 
     Its error estimate compares each pair of steps with one step of twice the length. That
-    measures their real error, and is far less noisy than one step's estimate. Under
-    `DyadicController` one descent of the tree serves them all, which makes adaptive steps
-    several times cheaper.
+    measures their real error, and is far less noisy than one step's estimate. It then
+    adds a margin, for errors that the SDE later magnifies. Under `DyadicController` one
+    descent of the tree serves all the steps, which makes them several times cheaper.
 
     Args:
         solver: Any solver of this package.
