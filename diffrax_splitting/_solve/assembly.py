@@ -116,7 +116,7 @@ def _solve_one(
         solver=solver,
         equation=solver.prepare(equation),
         schedule=schedule,
-        output=Output(listed, problem.arguments, problem.save, problem.saves_afterwards),
+        output=Output(listed, problem.arguments, problem.save, problem.may_repeat),
         options=options,
         until=until,
     )

@@ -42,9 +42,7 @@ class Output:
     schedule: Schedule
     arguments: Arguments
     save: Field | None
-    # A repeated time ends no step, yet may have an input of its own. Then the states are
-    # kept, and `save` is applied to them at the end.
-    saves_afterwards: bool
+    may_repeat: bool  # whether a time may be listed twice
 
     def start(self, y0: Tree) -> Saved:
         """As in Diffrax, a time that is never reached stays infinite."""
@@ -93,8 +91,9 @@ class Output:
         """The values at all the times, and whether the states there are finite."""
         first = jnp.asarray(self.schedule.first)
         places = jnp.arange(len(first), dtype=jnp.int32)
-        is_repeat = jnp.append(False, first[1:] == first[:-1])
-        saved = rows(saved, lax.cummax(jnp.where(is_repeat, 0, places)))
+        if self.may_repeat:
+            is_repeat = jnp.append(False, first[1:] == first[:-1])
+            saved = rows(saved, lax.cummax(jnp.where(is_repeat, 0, places)))
         if saved.is_finite is not None:
             return saved.value, jnp.all(saved.is_finite)
         if self.save is None:
@@ -103,7 +102,10 @@ class Output:
 
     @property
     def _is_plain(self) -> bool:
-        return self.save is None or self.saves_afterwards
+        """Whether the states themselves are kept. A repeated time ends no step, yet may
+        have an input of its own. In that case `save` is applied at the end."""
+        has_inputs = self.arguments.inputs is not None
+        return self.save is None or (self.may_repeat and has_inputs)
 
     def _kept(self, place: Array, y: Tree) -> Saved:
         if self._is_plain:

@@ -30,7 +30,7 @@ class Problem(eqx.Module):
     after_step: Field | None
     until: Field | None
     save: Field | None
-    saves_afterwards: bool
+    may_repeat: bool  # whether a time may be listed twice
     estimate_error: bool
     is_verified: bool  # by `AbstractModel.verify`
 

@@ -132,7 +132,7 @@ def solve(
         after_step=hook("after_step", after_step),
         until=hook("until", until),
         save=hook("save", save),
-        saves_afterwards=may_repeat and inputs is not None,
+        may_repeat=bool(may_repeat),
         estimate_error=bool(estimate_error),
         is_verified=isinstance(sde, AbstractModel) and sde.verify(y0),
     )

@@ -48,7 +48,8 @@ def size_of(tree: Tree) -> int:
 
 
 def is_finite(tree: Tree) -> Array:
-    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)]))
+    each = [jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.logical_and, each)
 
 
 def where_finite(tree: Tree) -> Tree:
