@@ -38,9 +38,9 @@ def test_the_error_follows_the_tolerance_at_any_saved_times():
         assert tolerance / 10 < rms((solution.ys - reference)[:, -1]) < 3 * tolerance
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_tolerance_holds_where_the_sde_magnifies_errors():
-    """In Neal's funnel, against Diffrax's solver on steps far shorter than any taken."""
+    """In Neal's funnel, against Diffrax's solver. A few paths hold most of the error."""
 
     def potential(x):
         return x[0] ** 2 / 18 + jnp.sum(x[1:] ** 2 * jnp.exp(-x[0]) + x[0]) / 2
@@ -60,10 +60,10 @@ def test_the_tolerance_holds_where_the_sde_magnifies_errors():
     def error(key):
         bm = dsp.LevyTree(0, 5, None, (4,), key)
         fine = solve(bm, steps=1024, solver=dfx.ShOULD())
-        return solve(key, rtol=5e-3, atol=5e-3, shape=(4,)) - fine, fine
+        return solve(key, rtol=5e-4, atol=5e-4, shape=(4,)) - fine, fine
 
-    errors, ends = jax.vmap(error)(keys(256))
-    assert rms(errors) < 3 * 5e-3 * (1 + rms(ends))
+    errors, ends = jax.vmap(error)(keys(2048))
+    assert rms(errors) < 3 * 5e-4 * (1 + rms(ends))
 
 
 @pytest.mark.slow
