@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
-from jaxtyping import Array, PyTreeDef
+from jaxtyping import Array
 
 from .._tracing.walker import Operation
 from .._util.types import Tree
@@ -50,11 +50,11 @@ def is_query(operation: Operation) -> bool:
 
 
 @functools.partial(jax.jit, static_argnames=("request", "structure"))
-def _run(*leaves: Array, request: Question, structure: PyTreeDef) -> list[Array]:
+def _run(*leaves: Array, request: Question, structure: Any) -> list[Array]:
     return request.answer(structure.unflatten(leaves))
 
 
-def _types(*leaves: Any, request: Question, structure: PyTreeDef) -> list[Any]:
+def _types(*leaves: Any, request: Question, structure: Any) -> list[Any]:
     """A result broadcasts like a sum of the inputs, in its shape and across devices."""
 
     def total(*arrays: Array) -> Array:
