@@ -7,20 +7,32 @@ from jaxtyping import Array
 from .._util.trees import dot
 from .._util.types import Scalar, Tree
 
+_FLEETING = 1 / 256
+
 
 def damped_error(
-    size: Tree, *, sample: Tree, change: Tree, h: Scalar, span: Scalar, kept: Tree
+    size: Tree,
+    *,
+    sample: Tree,
+    change: Tree,
+    h: Scalar,
+    span: Scalar,
+    kept: Tree,
+    margin: float,
 ) -> Tree:
     """`size`, less what the drift damps of a `sample` of the error that it moves at the
     rate `change`.
 
     Following that rate for a time `life` leaves the least. What is left then lasts, and
     the rest adds up only over that time, not over the `span`. If it is gone within the
-    step `h`, only the share `kept` of it counts at all.
+    step `h`, only the share `kept` of it counts at all. If that is also a tiny share of
+    the span, the SDE cannot magnify it later, so it sheds the `margin` within `size`.
     """
     life = -dot(sample, change) / dot(change, change)
     is_damped = (life > 0) & (life < span)
     weight = jnp.sqrt(jnp.minimum(2 * jnp.maximum(life, h) / span, 1))
+    is_fleeting = life < jnp.minimum(h, _FLEETING * span)
+    weight = jnp.where(is_fleeting, weight / margin, weight)
 
     def each(size: Array, e: Array, rate: Array, kept: Array | float = 1.0) -> Array:
         left = jnp.hypot(abs(e + life * rate), weight * abs(life * rate))

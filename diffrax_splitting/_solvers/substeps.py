@@ -183,9 +183,7 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
         differences = subtract(fine, coarse)
         # The share of a pair's squared difference that is the error of its two steps.
         share = max(1 / (4 ** self.strong_order(equation.wrapped) - 1), 1 / 4)
-        # An SDE may later magnify an error, which no step can foresee. The margin for
-        # that is what shortening the steps by a fixed factor gains.
-        margin = _SHORTENING ** self.error_order(equation.wrapped)
+        margin = self._margin(equation)
 
         def size(x: Array) -> Array:
             incoherent = share**0.5 * root_sum_of_squares(x).real
@@ -199,6 +197,11 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
                 equation, interval, error, rows(fine, -1), rows(coarse, -1)
             )
         return magnitude(error, hidden_switches(equation, pairs, starts.y))
+
+    def _margin(self, equation: Equation) -> float:
+        """An SDE may later magnify an error, which no step can foresee. The margin for
+        that is what shortening the steps by a fixed factor gains."""
+        return _SHORTENING ** self.error_order(equation.wrapped)
 
     def _damped(
         self,
@@ -224,6 +227,7 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
             change=change,
             h=interval.h,
             span=ts[-1] - ts[0],
+            margin=self._margin(equation),
             kept=self.error_kept(
                 equation, jnp.clip(next_saved - interval.t1, 0, interval.h)
             ),
