@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from . import means, overheads, paper, suite, training
+from . import means, models, overheads, paper, suite, training
 from .problems import suite_problems
 from .timing import print_machine
 
@@ -25,8 +25,8 @@ IN_FLOAT64 = {
     "slow_forms": overheads.slow_forms,
     "first_passage": means.first_passage,
     "multilevel": means.multilevel,
-    "heston": means.heston,
-    "cir_gradients": means.cir_gradients,
+    "heston": models.heston,
+    "cir_gradients": models.cir_gradients,
     "paper_cir": paper.cir,
     "paper_oscillator": paper.oscillator,
     "paper_fitzhugh_nagumo": paper.fitzhugh_nagumo,
