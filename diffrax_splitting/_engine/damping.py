@@ -7,6 +7,7 @@ from jaxtyping import Array
 from .._util.trees import dot
 from .._util.types import Scalar, Tree
 
+# An error that lives for less than this share of the span needs no margin.
 _FLEETING = 1 / 256
 
 

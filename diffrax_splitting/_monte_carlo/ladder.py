@@ -88,6 +88,10 @@ class Ladder:
     def _levels(self) -> list[Level]:
         return [*self.bases.values(), *self.changes]
 
+    @property
+    def _allowed_bias(self) -> np.ndarray:
+        return math.sqrt(_BIAS_SHARE) * self.target
+
     def _probes(self, numbers: range) -> Iterator[Level]:
         """These levels on a few paths each, as far as the payoff allows."""
         task = self.task._replace(
@@ -109,11 +113,10 @@ class Ladder:
         If the fixing dates leave a few long gaps and many short ones, the first levels
         refine only the long ones. Their changes die away, and the bias stays.
         """
-        allowed = math.sqrt(_BIAS_SHARE) * self.target
         first = len(self.changes) + 1
         stop = min(first + _LEVELS_AHEAD, self.task.max_levels)
         for level in self._probes(range(first, stop)):
-            if level.outgrows(self.changes[-1], allowed):
+            if level.outgrows(self.changes[-1], self._allowed_bias):
                 for number in range(first, level.number + 1):
                     self.changes.append(Level(self.task, self.points, number, True))
                 return True
@@ -122,7 +125,7 @@ class Ladder:
     def _cut_bias(self, tail: Tail) -> bool:
         """Adds a level, or paths if the bias may be only the noise of its own estimate.
         It says whether it did either."""
-        allowed = math.sqrt(_BIAS_SHARE) * self.target
+        allowed = self._allowed_bias
         is_high = tail.bias > allowed
         if not np.any(is_high):
             return False

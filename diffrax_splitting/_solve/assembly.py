@@ -109,7 +109,8 @@ def _solve_one(
     solver = adopted(named)
     until = None
     if problem.until is not None:
-        solver = until = Until(solver, problem.until, crossing_seed(source, equation.t))
+        until = Until(solver, problem.until, crossing_seed(source, equation.t))
+        solver = until
     if problem.after_step is not None:
         solver = AfterStep(solver, problem.after_step)
     run = Run(

@@ -25,7 +25,8 @@ from .._util.types import Count, Scalar, SolverState, Tree
 from .base import AbstractSplitting, is_ours, step_from
 from .wrappers import AbstractWrapper
 
-# It keeps every problem of the benchmarks within three times its tolerance.
+# The margin of the error estimate shortens steps by this factor. That keeps every problem
+# of the benchmarks within three times its tolerance.
 _SHORTENING = 1.6
 
 

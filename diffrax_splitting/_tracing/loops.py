@@ -25,6 +25,8 @@ IsRunning = Callable[[Tree], Array]
 
 # A loop with no bound gets this one.
 _ENDLESS = 2**32
+# With more of the user's checkpoints than this, the scan over them is nested too.
+_MOST_CHECKPOINTS = 1024
 
 
 def stages_of(
@@ -48,7 +50,8 @@ def stages_of(
     if checkpoint_every is not None:
         if checkpoint_every >= turns:
             return [(turns,)]
-        return [(*_nested(math.ceil(turns / checkpoint_every), 1024), checkpoint_every)]
+        checkpoints = math.ceil(turns / checkpoint_every)
+        return [(*_nested(checkpoints, _MOST_CHECKPOINTS), checkpoint_every)]
     if likely is not None and turns > 2 * likely:
         # The rest sit behind one branch, which is cheap to pass by.
         return [(likely,), (1, *_nested(turns, longest))]
