@@ -65,7 +65,9 @@ class Output:
         def kept() -> Saved:
             return jax.vmap(self._kept)(steps.gap + 1, states)
 
-        if self._is_plain:
+        # A branch spares `save` the blocks that end no gap, but it costs a transposition.
+        most_end_a_gap = len(is_saved) * len(self.schedule.before) > self.schedule.bound
+        if self._is_plain or most_end_a_gap:
             values = kept()
         else:
             blank = jax.tree.map(
