@@ -42,7 +42,7 @@ from .schedule import ListedStep, Tolerance
 
 # The first block is at most this share of the span. A longer one could pass by luck.
 _FIRST_SHARE = 1 / 4
-# A batch runs as a queue of so many paths at least.
+# At least so many paths of a batch run at once.
 _LANES = 128
 # No step is shorter than this many roundings of its position, or of a time that is
 # queried.
@@ -244,7 +244,7 @@ def _search(
         is_running=~blocks.has_ended(start),
         meter_state=None if meter is None else meter.init(),
     )
-    # A queue would show the progress of a few paths as that of all.
+    # With lanes, a meter would show the progress of a few paths as that of all.
     last, levels = recorded_loop(
         lambda search: search.is_running,
         turn,
@@ -261,7 +261,7 @@ def _replay(blocks: _Blocks, start: _Progress, levels: Array, count: Array) -> _
     def is_running(progress: _Progress) -> Array:
         return progress.accepted < count
 
-    def turn(progress: _Progress) -> _Progress:
+    def turn(_: Array, progress: _Progress) -> _Progress:
         keeps = is_running(progress)
         # A member that has finished takes its first block again, which is harmless.
         now = where(keeps, progress._replace(saved=None), start._replace(saved=None))

@@ -5,7 +5,6 @@ which leaves a loop small enough for XLA to compile as one kernel.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import diffrax as dfx
@@ -19,6 +18,7 @@ from .._engine.step import first_failure
 from .._sde.equation import Increments
 from .._sde.structure import is_scheduled
 from .._tracing.compiler import checkpoint, on_every_device
+from .._tracing.lanes import Counted, Turn
 from .._tracing.loops import bounded_loop, stages_of, stopping_loop
 from .._util.trees import as_arrays, size_of, where
 from .._util.types import SolverState, Tree
@@ -32,8 +32,8 @@ _BLOCK_STEPS = 2**9
 # A loop of unknown length tests for its end after so many steps, and one that may stop.
 _BLOCK_IF_UNKNOWN = 4
 _BLOCK_IF_STOPPING = 32
-# The paths that may stop run in a queue, with about this many numbers of state at once.
-_LANE_NUMBERS = 2048
+# Of the paths that may stop, about this many numbers of state run at once.
+_LANE_NUMBERS = 1024
 # A gradient through a loop of unknown length is quickest for its first so many blocks.
 _LIKELY_BLOCKS = 64
 
@@ -45,7 +45,6 @@ class _Carry(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    number: Array  # of the next step
     is_running: Array
     carry: _Carry
     saved: Saved
@@ -108,7 +107,7 @@ def _take_block(run: Run, steps: ListedStep, carry: _Carry) -> tuple[_Carry, Tre
         return lax.scan(take, carry, (steps, increments, inputs))
 
 
-def _repeat(run: Run, turn: Callable, first: _Progress, blocks: int) -> _Progress:
+def _repeat(run: Run, turn: Turn, first: _Progress, blocks: int) -> _Progress:
     def is_running(progress: _Progress) -> Array:
         return progress.is_running
 
@@ -116,17 +115,18 @@ def _repeat(run: Run, turn: Callable, first: _Progress, blocks: int) -> _Progres
     if count_is == "unknown" or run.may_stop:
         likely = _LIKELY_BLOCKS if count_is == "unknown" else None
         stages = stages_of(blocks, likely=likely)
-        # A queue would show the progress of a few paths as that of all.
-        is_queued = run.may_stop and run.options.progress_meter is None
-        lanes = max(_LANE_NUMBERS // size_of(run.equation.y), 64) if is_queued else None
+        # With lanes, a meter would show the progress of a few paths as that of all.
+        has_lanes = run.may_stop and run.options.progress_meter is None
+        lanes = max(_LANE_NUMBERS // size_of(run.equation.y), 64) if has_lanes else None
         return stopping_loop(is_running, turn, first, stages, lanes=lanes)
+    start = Counted.first(first)
     if blocks == 1:
-        return turn(first)
+        return start.after(turn).state
     if count_is == "near":
         return bounded_loop(is_running, turn, first, [(blocks,)])
     if run.options.checkpoint_every is not None:
         turn = checkpoint(turn)
-    return lax.scan(lambda progress, _: (turn(progress), None), first, length=blocks)[0]
+    return lax.scan(lambda now, _: (now.after(turn), None), start, length=blocks)[0].state
 
 
 def fixed_steps(run: Run) -> Outcome:
@@ -136,17 +136,16 @@ def fixed_steps(run: Run) -> Outcome:
     total = jnp.asarray(schedule.total)
     last = jnp.minimum(total, schedule.bound)
 
-    def turn(progress: _Progress) -> _Progress:
-        steps = schedule.steps(progress.number + jnp.arange(length, dtype=jnp.int32))
+    def turn(block: Array, progress: _Progress) -> _Progress:
+        steps = schedule.steps(block * length + jnp.arange(length, dtype=jnp.int32))
         carry, states = _take_block(run, steps, progress.carry)
-        number = progress.number + length
+        taken = (block + 1) * length
         meter_state = None
         if meter is not None:
-            share = jnp.minimum(number.astype(float) / jnp.maximum(total, 1), 1)
+            share = jnp.minimum(taken.astype(float) / jnp.maximum(total, 1), 1)
             meter_state = meter.step(progress.meter_state, share)
         return _Progress(
-            number=number,
-            is_running=(number < last)
+            is_running=(taken < last)
             & ~jnp.asarray(run.solver.has_stopped(carry.solver_state)),
             carry=carry,
             saved=run.output.written(progress.saved, steps, states),
@@ -154,7 +153,6 @@ def fixed_steps(run: Run) -> Outcome:
         )
 
     first = _Progress(
-        number=jnp.zeros((), jnp.int32),
         is_running=last > 0,
         carry=_Carry(
             run.equation.y, run.initial_state(), as_arrays(dfx.RESULTS.successful)

@@ -61,7 +61,7 @@ def _scan(
     def goes_on(state: LoopState) -> Array:
         return cond(state) & (max_steps is None or attempt(state).count < max_steps)
 
-    def step(state: LoopState) -> LoopState:
+    def step(_: Array, state: LoopState) -> LoopState:
         # This leaves alone the members of a batch that have finished.
         return eqxi.while_loop(
             goes_on, body, state, max_steps=1, buffers=buffers, kind="bounded"

@@ -16,12 +16,11 @@ from jaxtyping import Array
 from .._util import checks
 from .._util.types import Tree
 from .compiler import checkpoint, on_every_device
-from .queue import plain_loop, queued_loop
+from .lanes import Counted, IsRunning, Turn, loop_in_lanes, plain_loop
 from .walker import operations
 
 # The lengths of some nested scans, outermost first.
 Stage = tuple[int, ...]
-IsRunning = Callable[[Tree], Array]
 
 # A loop with no bound gets this one.
 _ENDLESS = 2**32
@@ -69,7 +68,7 @@ def _nested(turns: int, longest: int) -> Stage:
 
 def bounded_loop(
     is_running: IsRunning,
-    turn: Callable[[Tree], Tree],
+    turn: Turn,
     state: Tree,
     stages: Sequence[Stage],
     policy: Callable[..., bool] | None = None,
@@ -81,24 +80,26 @@ def bounded_loop(
     parameters too.
     """
     turn = jax.jit(turn)  # Traced once, for the test below and for all the scans.
-    names = {x.primitive.name for x in operations(jax.make_jaxpr(turn)(state).jaxpr)}
+    now = Counted.first(state)
+    names = {x.primitive.name for x in operations(jax.make_jaxpr(turn)(*now).jaxpr)}
     if "io_callback" in names:
         # JAX cannot batch a branch that holds one. It has no derivative to lose.
-        return plain_loop(is_running, turn, state)
+        return plain_loop(is_running, turn, now)
 
-    def scans(lengths: Stage, kept: Callable[..., bool] | None, state: Tree) -> Tree:
-        inner = functools.partial(scans, lengths[1:], None) if lengths[1:] else turn
+    def scans(lengths: Stage, kept: Callable[..., bool] | None, now: Counted) -> Counted:
+        def inner(now: Counted) -> Counted:
+            return scans(lengths[1:], None, now) if lengths[1:] else now.after(turn)
 
         @functools.partial(checkpoint, policy=kept)
-        def run_or_pass(state: Tree, _: None) -> tuple[Tree, None]:
-            any_is_running = eqxi.unvmap_any(is_running(state))
-            return lax.cond(any_is_running, inner, lambda state: state, state), None
+        def run_or_pass(now: Counted, _: None) -> tuple[Counted, None]:
+            any_is_running = eqxi.unvmap_any(is_running(now.state))
+            return lax.cond(any_is_running, inner, lambda now: now, now), None
 
-        return lax.scan(run_or_pass, state, length=lengths[0])[0]
+        return lax.scan(run_or_pass, now, length=lengths[0])[0]
 
     for lengths in stages:
-        state = scans(lengths, policy if len(lengths) == 1 else None, state)
-    return state
+        now = scans(lengths, policy if len(lengths) == 1 else None, now)
+    return now.state
 
 
 def hoisted(function: Callable, *examples: Tree) -> tuple[Callable, list[Array]]:
@@ -122,7 +123,7 @@ def hoisted(function: Callable, *examples: Tree) -> tuple[Callable, list[Array]]
 
 def stopping_loop(
     is_running: IsRunning,
-    turn: Callable[[Tree], Tree],
+    turn: Turn,
     state: Tree,
     stages: Sequence[Stage],
     *,
@@ -130,14 +131,14 @@ def stopping_loop(
 ) -> Tree:
     """`turn` while any member runs. A derivative takes a `bounded_loop` instead.
 
-    `is_running` must read nothing but the state. With `lanes`, a batch runs as a queue of
-    so many at least.
+    `is_running` must read nothing but the state. With `lanes`, a batch runs so many
+    members at a time or more, and leaves out those that have finished.
     """
     state = on_every_device(state)
     turn = jax.jit(turn)  # Traced once for all the loops.
-    call, constants = hoisted(turn, state)
+    call, constants = hoisted(turn, *Counted.first(state))
     frozen, start = lax.stop_gradient((constants, state))
-    value = queued_loop(is_running, call, frozen, start, lanes)
+    value = loop_in_lanes(is_running, call, frozen, start, lanes)
     return with_derivative_of(value, bounded_loop(is_running, turn, state, stages))
 
 
@@ -159,7 +160,7 @@ def recorded_loop(
     state = on_every_device(state)
     call, constants = hoisted(turn, state)
 
-    def noted(constants: list[Array], now: _Recording) -> _Recording:
+    def noted(constants: list[Array], _: Array, now: _Recording) -> _Recording:
         state, place, entry = call(constants, now.state)
         if now.record is None:
             return _Recording(state, None)
@@ -170,7 +171,9 @@ def recorded_loop(
         constants: list[Array], state: Tree, record: Array | None
     ) -> tuple[Tree, Array | None]:
         first = _Recording(state, record)
-        last = queued_loop(lambda x: is_running(x.state), noted, constants, first, lanes)
+        last = loop_in_lanes(
+            lambda x: is_running(x.state), noted, constants, first, lanes
+        )
         return last.state, last.record
 
     def blank(state: Tree) -> Array:

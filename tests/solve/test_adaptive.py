@@ -118,7 +118,7 @@ def test_the_controllers_steps_end_on_its_times():
 
 
 @pytest.mark.quick
-def test_a_queue_of_paths_gives_each_its_own_solve():
+def test_paths_that_share_lanes_each_have_their_own_solve():
     def solve(key):
         solution = dsp.solve(dsp.CIR(1, 1, 1.5), 1.0, TS, key, rtol=0, atol=1e-3)
         return solution.ys, solution.stats["num_steps"]

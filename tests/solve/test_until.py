@@ -157,6 +157,23 @@ def test_a_key_gives_one_hit_in_any_batch():
     )
 
 
+@pytest.mark.slow
+def test_paths_that_share_lanes_keep_their_own_starts_and_spans():
+    """Without noise, a path from y reaches 1 at the time 1 - y."""
+    ramp = dsp.SDE(lambda t, y, args: 1.0, lambda t, y, args: 0.0, noise="scalar")
+
+    def hit_time(start, end):
+        y0 = jnp.full(32, start)  # A large state has few lanes.
+        solution = dsp.solve(ramp, y0, [0, end], KEY, dt=0.1, until=below_one)
+        return solution.stats["hit_time"]
+
+    starts = 1 - np.random.default_rng(0).exponential(10, (2, 150))
+    ends = np.linspace(5, 50, 150)
+    times = jax.vmap(jax.vmap(hit_time), (0, None))(starts, ends)
+    expected = np.where(1 - starts <= ends, 1 - starts, np.inf)
+    assert_close(times, expected, allow_infinity=True)
+
+
 def test_the_gradient_of_a_crossing_without_noise(unoptimised):
     def hit_time(speed):
         ramp = dsp.SDE(lambda t, y, args: speed, lambda t, y, args: 0.0)
