@@ -44,7 +44,8 @@ def _held_from_hit(run: Run, until: Until, outcome: Outcome) -> tuple[Outcome, A
     has_stopped = until.has_stopped(outcome.state)
     cell = jnp.floor(last.index * last.size).astype(jnp.int32)
     gap = run.schedule.gap_of(cell)
-    t, y = until.hit(run.equation.with_args(run.output.arguments.in_gap(gap)), last)
+    equation = run.equation.with_args(run.output.arguments.in_gap(gap))
+    t, y = until.hit(equation, last)
     is_later = jnp.arange(len(run.schedule.before)) > gap
     saved = run.output.held(outcome.saved, has_stopped & is_later, y)
 
@@ -53,5 +54,8 @@ def _held_from_hit(run: Run, until: Until, outcome: Outcome) -> tuple[Outcome, A
         accepted = jnp.where(has_stopped, cell + (last.size > 0), accepted)
     # The clock of the steps may have been counted from zero.
     shift = run.output.schedule.solver_times[0] - run.schedule.solver_times[0]
-    hit_time = jnp.where(has_stopped, run.equation.direction * (t + shift), jnp.inf)
+    # No step is left to notice where the last `after_step` has put the path.
+    hits_at_end = dfx.is_successful(outcome.result) & until.ends_beyond(equation, last)
+    otherwise = jnp.where(hits_at_end, run.output.schedule.times.ts[-1], jnp.inf)
+    hit_time = jnp.where(has_stopped, run.equation.direction * (t + shift), otherwise)
     return outcome._replace(saved=saved, accepted=accepted), hit_time

@@ -45,7 +45,7 @@ class LastStep(NamedTuple):
     index: Array  # and `size`: the step's address  # pyright: ignore[reportIncompatibleMethodOverride]
     size: Array
     y0: Tree
-    y1: Tree
+    y1: Tree  # If the path goes on, this is where `after_step` has left it.
 
 
 class Watch(NamedTuple):
@@ -80,7 +80,8 @@ class Until(AbstractWrapper):
         is_stale: Flag,
     ) -> Watch:
         inner = self.solver.renewed_state(equation, interval, y, state.inner, is_stale)
-        return Watch(inner, state.last)
+        y1 = where(self.has_stopped(state), state.last.y1, y)
+        return Watch(inner, state.last._replace(y1=y1))
 
     def has_stopped(self, state: Watch) -> Array:
         return jnp.any(state.last.has_crossed)
@@ -145,6 +146,11 @@ class Until(AbstractWrapper):
         direction = where(variances[first] > 0, diffusion(loadings[first]), chord)
         y = _on_boundary(lambda y: self._distances(equation, t, y)[first], y, direction)
         return t, where(before[first] > 0, y, last.y0)
+
+    def ends_beyond(self, equation: Equation, last: LastStep) -> Array:
+        """Whether a path that has not stopped was left on or beyond a boundary."""
+        interval = Interval(last.t0, last.t0 + last.h, last.h)
+        return jnp.any(self._distances(equation, interval.end, last.y1) <= 0)
 
     def time_scale(self, equation: Equation) -> Array:
         """About how long the noise or the drift takes to reach a boundary."""

@@ -141,6 +141,30 @@ def test_an_entry_with_no_noise_a_start_beyond_and_the_order_of_the_hooks(unopti
     )
 
 
+@pytest.mark.parametrize(
+    "stepping",
+    [{"dt": 0.3}, repeat({"rtol": 1e-2, "atol": 1e-2})],
+    ids=["dt", "tolerances"],
+)
+def test_a_dose_at_the_last_time_can_be_a_hit(stepping, unoptimised):
+    still = dsp.SDE(lambda t, y, args: 0.0, lambda t, y, args: 0.0)
+
+    def solve(dose):
+        return dsp.solve(
+            still,
+            0.0,
+            [0, 1, 2],
+            KEY,
+            until=below_one,
+            after_step=lambda t, y, args: y + jnp.where(t == 2, dose, 0),
+            **stepping,
+        )
+
+    solution = jax.vmap(solve)(np.array([0.5, 1.0, 1.5]))
+    assert solution.stats["hit_time"].tolist() == [np.inf, 2, 2]
+    assert_close(solution.ys[:, -1], np.array([0.5, 1.0, 1.5]))
+
+
 @pytest.mark.slow
 def test_a_key_gives_one_hit_in_any_batch():
     def hit_times(key, ts=(0, 10)):
