@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._util import checks
 from .._util.types import Tree
 from .compiler import checkpoint, on_every_device
 from .lanes import Counted, IsRunning, Turn, loop_in_lanes, plain_loop
+from .program import hoisted
 from .walker import operations
 
 # The lengths of some nested scans, outermost first.
@@ -100,25 +100,6 @@ def bounded_loop(
     for lengths in stages:
         now = scans(lengths, policy if len(lengths) == 1 else None, now)
     return now.state
-
-
-def hoisted(function: Callable, *examples: Tree) -> tuple[Callable, list[Array]]:
-    """Lifts the traced values that `function` closes over into a first argument.
-
-    It gives the new function, and those values.
-    """
-    program, result = jax.make_jaxpr(function, return_shape=True)(*examples)
-    jaxpr = program.jaxpr
-    fixed = [None if checks.is_traced(x) else x for x in program.consts]
-    structure = jax.tree.structure(result)
-
-    def call(traced: list[Array], *arguments: Tree) -> Tree:
-        remaining = iter(traced)
-        constants = [next(remaining) if x is None else x for x in fixed]
-        outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
-        return structure.unflatten(outputs)
-
-    return call, list(filter(checks.is_traced, program.consts))
 
 
 def stopping_loop(

@@ -77,3 +77,8 @@ def prune(
     types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kept)
     recipe = (function, static, jax.eval_shape(lambda: (arrays, arguments)))
     return Program((function, tuple(leaves), structure, shapes), types, run, recipe), kept
+
+
+def hoisted(function: Callable, *examples: Tree) -> tuple[Program, list[Array]]:
+    """`prune`, for a function whose only data are in its closure."""
+    return prune(lambda _, *arguments: function(*arguments), None, *examples)
