@@ -20,6 +20,7 @@ from .._sde.controls import paths_in
 from .._solvers.base import is_ours
 from .._solvers.delegates import Unfenced
 from .._tracing.loops import (
+    MOST_STORED,
     Stage,
     bounded_loop,
     stages_of,
@@ -29,9 +30,6 @@ from .._tracing.loops import (
 from .._util import checks
 from .._util.types import Count, Tree
 
-# Up to this bound on the steps, every one has room to be stored.
-_MOST_STORED = 1024
-
 
 def _cells(terms: Tree) -> int | None:
     """How many cells a grid of plain numbers has: most likely the number of steps."""
@@ -40,7 +38,7 @@ def _cells(terms: Tree) -> int | None:
             (path.t0, path.t1, path.dt)
         ):
             count = float(path.t1 - path.t0) / float(path.dt)
-            return max(round(count), 1) if count <= _MOST_STORED else None
+            return max(round(count), 1) if count <= MOST_STORED else None
     return None
 
 
@@ -183,7 +181,7 @@ class ScanAdjoint(dfx.AbstractAdjoint):
             bound,
             likely=_cells(arguments["terms"]),
             checkpoint_every=None if every is None else int(every),
-            longest=_MOST_STORED,
+            longest=MOST_STORED,
         )
         # Room for a saved time's step would be filled even if no time used it.
         saves = jax.tree.leaves(

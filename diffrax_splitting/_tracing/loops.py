@@ -24,8 +24,8 @@ Stage = tuple[int, ...]
 
 # A loop with no bound gets this one.
 _ENDLESS = 2**32
-# With more of the user's checkpoints than this, the scan over them is nested too.
-_MOST_CHECKPOINTS = 1024
+# A derivative has room for so many states of one scan. Beyond that, scans are nested.
+MOST_STORED = 1024
 
 
 def stages_of(
@@ -50,7 +50,7 @@ def stages_of(
         if checkpoint_every >= turns:
             return [(turns,)]
         checkpoints = math.ceil(turns / checkpoint_every)
-        return [(*_nested(checkpoints, _MOST_CHECKPOINTS), checkpoint_every)]
+        return [(*_nested(checkpoints, MOST_STORED), checkpoint_every)]
     if likely is not None and turns > 2 * likely:
         # The rest sit behind one branch, which is cheap to pass by.
         return [(likely,), (1, *_nested(turns, longest))]
