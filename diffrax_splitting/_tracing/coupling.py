@@ -14,14 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .walker import AbstractSpreadingRule, NotUnderstood, Operation, Variable, walk
+from .walker import (
+    AbstractSpreadingRule,
+    NotUnderstood,
+    Operation,
+    Variable,
+    names_in,
+    walk,
+)
 
-_ELEMENTWISE = frozenset(
-    "add add_any sub mul div neg select_n convert_element_type copy real imag conj "  # noqa: SIM905
+_ELEMENTWISE = names_in(
+    "add add_any sub mul div neg select_n convert_element_type copy real imag conj "
     "complex integer_pow square reduce_precision name stop_gradient abs sign max min "
     "clamp pow sqrt rsqrt cbrt exp exp2 expm1 log log1p logistic sin cos tan tanh sinh "
     "cosh asin acos atan atan2 asinh acosh atanh erf erfc erf_inv lgamma floor ceil "
-    "round rem is_finite lt le gt ge eq ne lt_to le_to and or not".split()
+    "round rem is_finite lt le gt ge eq ne lt_to le_to and or not"
 )
 # Each moves entries about, and takes this many data operands before its indices.
 _MOVES = {

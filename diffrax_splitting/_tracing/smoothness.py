@@ -24,55 +24,51 @@ from .walker import (
     Traced,
     Variable,
     called,
+    names_in,
     operations,
     walk,
 )
 
-
-def _names(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
 # Each entry of the result is one of the first operands' entries.
-_REARRANGEMENTS = _names(
+_REARRANGEMENTS = names_in(
     "broadcast_in_dim reshape squeeze slice transpose copy copy_p rev split concatenate "
     "stack unstack tile pad gather dynamic_slice dynamic_update_slice scatter select_n "
     "name pvary reshard sharding_constraint device_put optimization_barrier"
 )
-_SUMS = _names("add add_any reduce_sum cumsum")
+_SUMS = names_in("add add_any reduce_sum cumsum")
 _POLYNOMIAL = (
     _REARRANGEMENTS
     | _SUMS
-    | _names(
+    | names_in(
         "sub neg mul div square integer_pow dot_general conv_general_dilated reduce_prod "
         "scatter-add convert_element_type real imag conj complex fft"
     )
 )
-_ROOTS = _names("sqrt rsqrt cbrt pow")
+_ROOTS = names_in("sqrt rsqrt cbrt pow")
 _CONTINUOUS = (
     _POLYNOMIAL
     | _ROOTS
-    | _names(
+    | names_in(
         "abs max min clamp reduce_max reduce_min cummax cummin cumprod exp exp2 expm1 "
         "log log1p logistic sin cos tanh sinh cosh atan asinh erf erfc"
     )
 )
 # JAX's own functions that compare inside, and yet are continuous.
-_CONTINUOUS_CALLS = _names(
+_CONTINUOUS_CALLS = names_in(
     "leaky_relu elu celu selu hard_tanh sparse_plus sparse_sigmoid softplus logaddexp "
     "log_sigmoid log_softmax soft_sign squareplus hypot sinc"
 )
 _DESCRIPTIONS = {
-    "a comparison": _names("lt le gt ge eq ne lt_to le_to sign"),
-    "an index": _names("argmax argmin top_k sort"),
-    "a rounding": _names("floor ceil round rem bitcast_convert_type"),
-    "an angle": _names("atan2 tan"),
-    "a stopped gradient": _names("stop_gradient"),
-    "a collective": _names(
+    "a comparison": names_in("lt le gt ge eq ne lt_to le_to sign"),
+    "an index": names_in("argmax argmin top_k sort"),
+    "a rounding": names_in("floor ceil round rem bitcast_convert_type"),
+    "an angle": names_in("atan2 tan"),
+    "a stopped gradient": names_in("stop_gradient"),
+    "a collective": names_in(
         "psum psum_invariant pmax pmin all_gather ppermute all_to_all"
     ),
-    "a matrix root": _names("eigh eig svd cholesky schur"),
-    "a callback": _names("pure_callback io_callback"),
+    "a matrix root": names_in("eigh eig svd cholesky schur"),
+    "a callback": names_in("pure_callback io_callback"),
 }
 
 

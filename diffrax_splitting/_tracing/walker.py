@@ -91,6 +91,10 @@ def walk(program: Traced, inputs: Sequence[Fact], rule: AbstractRule[Fact]) -> l
     return list(map(read, jaxpr.outvars))
 
 
+def names_in(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
 def called(operation: Operation) -> Traced:
     return operation.params.get("jaxpr") or operation.params["call_jaxpr"]
 
