@@ -19,6 +19,7 @@ from jaxtyping import Array
 from .._util import checks
 from .._util.trees import matrix_times, total
 from .._util.types import Args, Scalar, Tree
+from .operators import portable
 
 
 class SumOfDrifts(eqx.Module):
@@ -162,7 +163,7 @@ def evaluated(
     """The `vf_prod` of one of the user's terms, as a function of the control. The vector
     field is computed once, if the term allows."""
     is_plain = has_plain_product(term)
-    vf = term.vf(t, y, args) if is_plain else None
+    vf = portable(term.vf(t, y, args)) if is_plain else None
 
     def product(control: Tree) -> Tree:
         value = _plain_product(term, vf, control) if is_plain else None

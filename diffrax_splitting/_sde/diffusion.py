@@ -1,15 +1,15 @@
 """What a user's diffusion means: a linear map from the noise to the state."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._brownian import coordinates
+from .._diffrax.operators import operator_of, portable
 from .._tracing.dependence import reads
 from .._util import checks
 from .._util.trees import matrix_times, size_of
@@ -19,10 +19,25 @@ from .correlation import Correlation, mixed
 
 class Linear(NamedTuple):
     noise: Tree  # the shapes that it takes
-    apply: Callable[[Tree], Tree]
-    plain: Array | lx.AbstractLinearOperator | None = (
-        None  # as one of Diffrax's simple forms, if it has one
-    )
+    apply: eqx.Partial
+    # The same map as one of Diffrax's simple forms, if it has one.
+    plain: Array | lx.AbstractLinearOperator | None = None
+
+
+def _times_one_motion(g: Tree, noise: ArrayLike) -> Tree:
+    return jax.tree.map(lambda a: a * noise, g)
+
+
+def _times_own_motions(g: Tree, noise: Tree) -> Tree:
+    return jax.tree.map(jnp.multiply, g, noise)
+
+
+def _times_all_motions(g: Tree, noise: ArrayLike) -> Tree:
+    return jax.tree.map(lambda a: matrix_times(jnp.asarray(a), jnp.asarray(noise)), g)
+
+
+def _after_mixing(apply: eqx.Partial, factor: Correlation, noise: Tree) -> Tree:
+    return apply(mixed(factor, noise))
 
 
 def _like(x: Array, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
@@ -45,12 +60,10 @@ def _entrywise(g: Tree, y: Tree, noise: str | None) -> Linear:
     is_real = not any(map(jnp.iscomplexobj, leaves))
     if noise == "scalar" or (eqx.is_array(g) and g.ndim == 0):
         plain = g if eqx.is_array(g) and is_real else None
-        return Linear(
-            _like(leaves[0], ()), lambda w: jax.tree.map(lambda a: a * w, g), plain
-        )
+        return Linear(_like(leaves[0], ()), eqx.Partial(_times_one_motion, g), plain)
     return Linear(
         jax.tree.map(lambda x: _like(x, x.shape), y),
-        lambda w: jax.tree.map(jnp.multiply, g, w),
+        eqx.Partial(_times_own_motions, g),
         lx.DiagonalLinearOperator(g) if is_real else None,
     )
 
@@ -64,7 +77,7 @@ def _matrix(g: Tree, y: Tree) -> Linear | None:
     is_plain = eqx.is_array(g) and not jnp.iscomplexobj(g)
     return Linear(
         _like(pairs[0][1], shape),
-        lambda w: jax.tree.map(lambda a: matrix_times(jnp.asarray(a), w), g),
+        eqx.Partial(_times_all_motions, g),
         g if is_plain else None,
     )
 
@@ -73,7 +86,8 @@ def _read(g: Tree, y: Tree, noise: str | None) -> Linear:
     linear = None
     if isinstance(g, lx.AbstractLinearOperator):
         if checks.same_shapes(g.out_structure(), y):
-            return Linear(g.in_structure(), g.mv, g)
+            g = portable(g)
+            return Linear(g.in_structure(), eqx.Partial(g.mv), g)
         g = g.out_structure()
     elif eqx.is_array_like(g) and jnp.ndim(g) == 0:
         return _entrywise(jax.tree.map(lambda _: g, y), y, noise)
@@ -106,7 +120,7 @@ class Diffusion(eqx.Module):
         linear = _read(self.field(t, y, args), y, self.noise)
         if (factor := self.factor) is None:
             return linear
-        return Linear(linear.noise, lambda w: linear.apply(mixed(factor, w)))
+        return Linear(linear.noise, eqx.Partial(_after_mixing, linear.apply, factor))
 
     @jax.numpy_dtype_promotion("standard")
     def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree:
@@ -121,4 +135,4 @@ class Diffusion(eqx.Module):
         linear = self.linear(t, y, args)
         if linear.plain is not None:
             return linear.plain
-        return lx.FunctionLinearOperator(linear.apply, linear.noise)
+        return operator_of(linear.apply, linear.noise)

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from .._brownian import coordinates
+from .._diffrax.operators import operator_of
 from .._diffrax.terms import SumOfDrifts, field_of, unwrap
 from .._util import checks
 from .._util.trees import add, matrix_times
@@ -130,14 +131,18 @@ def _no_drift(t: Scalar, y: Tree, args: Args) -> float:
     return 0.0
 
 
+def _beside(apply: eqx.Partial, zero: Array, noise: Tree) -> tuple[Tree, Array]:
+    return apply(noise), zero
+
+
 class _Padded(eqx.Module):
     prior: SDE
 
     def __call__(self, t: Scalar, state: Tree, args: Args) -> lx.AbstractLinearOperator:
         y, kl = _split(state)
         linear = self.prior.diffusion_field().linear(t, y, args)
-        zero = jnp.zeros_like(kl)
-        return lx.FunctionLinearOperator(lambda w: (linear.apply(w), zero), linear.noise)
+        padded = eqx.Partial(_beside, linear.apply, jnp.zeros_like(kl))
+        return operator_of(padded, linear.noise)
 
 
 def with_kl(prior: SDE, drift: Field | None = None, control: Field | None = None) -> SDE:

@@ -146,3 +146,15 @@ def test_bad_input_that_is_traced():
 def test_a_bad_sde(options, message):
     with pytest.raises(ValueError, match=message):
         dsp.SDE(field, field, **options)
+
+
+def test_correlated_noise_refuses_a_path_of_another_shape():
+    correlated = dsp.SDE(
+        lambda t, y, args: -y,
+        lambda t, y, args: 1.0,
+        noise="diagonal",
+        correlation=np.eye(2),
+    )
+    terms = correlated.terms(dsp.LevyGrid(0, 1, 0.5, (1, 2), KEY))
+    with pytest.raises(ValueError, match=r"noise of shape \(2,\); got .* \(1, 2\)"):
+        terms.vf_prod(0.0, jnp.ones(2), None, terms.contr(0.0, 0.5))
