@@ -1,6 +1,5 @@
 """The checks of a model's parameters."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from .._tracing.compiler import at_compile_time
 from .._util import checks
 from .._util.types import Scalar, Tree
 from .term_structure import Parameter, derived
@@ -22,11 +22,7 @@ def parameter(check: Callable[[str, Any], Any], name: str, value: ArrayLike) -> 
     """A checked parameter as a float array, which Equinox will differentiate."""
     value = check(name, value)
     # A plain number stays known under `jit`, so that it needs no check at run time.
-    with (
-        contextlib.nullcontext()
-        if checks.is_traced(value)
-        else jax.ensure_compile_time_eval()
-    ):
+    with at_compile_time(value):
         array = jnp.asarray(value)
         if jnp.issubdtype(array.dtype, jnp.floating):
             return array

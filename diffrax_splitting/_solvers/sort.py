@@ -15,6 +15,7 @@ from .._engine.step import Step, renewed_if
 from .._sde import langevin
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._tracing.compiler import at_compile_time
 from .._util import checks
 from .._util.special import phi, root
 from .._util.types import Flag, Tree
@@ -45,7 +46,7 @@ def _is_valid(
 ) -> Array:
     """Whether a parameter is the same in both terms, and not negative."""
     # Plain numbers are compared now, since a check at run time is a host callback.
-    with jax.ensure_compile_time_eval():
+    with at_compile_time([getattr(term, name) for term in (drift, diffusion)]):
         firsts = langevin.parameter(drift, name, x)
         seconds = langevin.parameter(diffusion, name, x)
         pairs = zip(firsts, seconds, strict=True)

@@ -1,6 +1,7 @@
 """Ways to steer how XLA compiles a step. None changes a value."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array
 
+from .._util import checks
 from .._util.types import Scalar, Tree
 
 # XLA shares a kernel between threads only if it counts more operations than bytes, and
@@ -75,6 +77,18 @@ def mapped_size() -> int:
             size *= members if isinstance(members, int) else 1
             trace = getattr(trace, "parent_trace", None)
     return max(size, 1)
+
+
+@contextlib.contextmanager
+def at_compile_time(values: Tree) -> Iterator[None]:
+    """Work on `values` is done at once, unless any is traced."""
+    if checks.is_traced(values):
+        yield
+        return
+    # Inside `shard_map`, JAX can compute at once only off the mesh.
+    no_mesh = jax.sharding.AbstractMesh((), ())
+    with jax.sharding.use_abstract_mesh(no_mesh), jax.ensure_compile_time_eval():
+        yield
 
 
 def on_every_device(state: Tree) -> Tree:
