@@ -140,7 +140,8 @@ def solve(
         checkpoint_every = checks.count("checkpoint_every", checkpoint_every)
     num_keys = 1 if has_path else max(source.size, 1)
     options = Options(num_keys * mapped_size(), checkpoint_every, progress_meter)
+    layout = layout_of(source, problem, schedule)
     with explaining_lists(y0):
-        solved = solution(problem, source, schedule, options, layout_of(source))
+        solved = solution(problem, source, schedule, options, layout)
     report_failures(solved.result)
     return solved
