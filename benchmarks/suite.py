@@ -175,7 +175,8 @@ def _against_peers(study: Study, steps: Steps) -> tuple[dict, dict]:
         scan = timed(study.scan, getattr(euler, kind))
         race(ours, diffrax, scan, rounds=3)
         return {
-            "our steps": rounded(np.ceil(getattr(steps, kind))),
+            "our steps": rounded(np.ceil(getattr(steps, kind)))
+            + "*" * ours.is_extrapolated,
             "our ms": ours.milliseconds,
             "speed-up over the scan": ratio(scan, ours),
             "over Diffrax": ratio(diffrax, ours),
@@ -201,10 +202,11 @@ def _against_fixed_steps(study: Study, steps: Steps) -> dict:
     race(one_adaptive, one_fixed, rounds=3)
     least = rounded(np.nanmin(shares))
     most = rounded(np.nanmax(shares))
+    star = "*" * default.is_extrapolated
     return {
         "time for 2048 paths": ratio(adaptive, best),
-        "time for one path": ratio(one_adaptive, one_fixed),
-        "steps": rounded(adaptive.run()[1].mean() / steps.strong),
+        "time for one path": ratio(one_adaptive, one_fixed) + star,
+        "steps": rounded(adaptive.run()[1].mean() / steps.strong) + star,
         "compiling": rounded(adaptive.compile_seconds / default.compile_seconds),
         "error over tolerance": f"{least} to {most}",
     }
