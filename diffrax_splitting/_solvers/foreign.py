@@ -9,6 +9,7 @@ import equinox as eqx
 from jaxtyping import Array
 
 from .._diffrax.loop import WithoutLoop
+from .._diffrax.matrices import terms_for
 from .._engine.ode import standalone
 from .._engine.step import Step, renewed_if
 from .._sde.equation import Equation, Increments
@@ -66,8 +67,9 @@ class Foreign(AbstractSplitting):
         y0: Tree,
         state: SolverState,
     ) -> Step:
+        terms = terms_for(self.solver, equation.wrapped)
         y1, error, dense_info, state, result = standalone(self.solver, y0).step(
-            equation.wrapped, interval.t0, interval.t1, y0, equation.args, state, False
+            terms, interval.t0, interval.t1, y0, equation.args, state, False
         )
         y1 = checks.like_state(y1, y0, "A vector field")
         reported = None
@@ -94,7 +96,8 @@ class Foreign(AbstractSplitting):
         self, equation: Equation, interval: Interval, y: Tree
     ) -> SolverState:
         solver = standalone(self.solver, y)
-        state = solver.init(equation.wrapped, interval.t0, interval.t1, y, equation.args)
+        terms = terms_for(self.solver, equation.wrapped)
+        state = solver.init(terms, interval.t0, interval.t1, y, equation.args)
         return as_arrays(state)
 
 
@@ -136,4 +139,5 @@ def check_as_diffrax_would(
         controller = dfx.PIDController(rtol=1e-3, atol=1e-3)
         if not isinstance(solver, dfx.AbstractAdaptiveSolver):
             solver = dfx.HalfSolver(solver)
+    terms = terms_for(solver, terms)
     eqx.filter_eval_shape(_trial, solver, terms, near.t, near.y, near.args, controller)
