@@ -15,7 +15,7 @@ import lineax as lx
 
 from .._util import checks
 from .._util.types import Args, Scalar, Tree
-from .terms import has_plain_product, replace_terms
+from .terms import ForwardingTerm, has_plain_product, replace_terms
 
 _COMPUTE_WITH_FIELDS = (
     dfx.AbstractRungeKutta,
@@ -47,10 +47,8 @@ def _written_out(operator: lx.AbstractLinearOperator) -> lx.AbstractLinearOperat
     return lx.PyTreeLinearOperator(matrix, operator.out_structure())
 
 
-class _WithMatrix(dfx.AbstractTerm):
+class _WithMatrix(ForwardingTerm):
     """A solver that asks only for `vf_prod` never pays for the matrix."""
-
-    term: dfx.AbstractTerm
 
     def vf(self, t: Scalar, y: Tree, args: Args) -> Tree:
         value = self.term.vf(t, y, args)
@@ -58,18 +56,6 @@ class _WithMatrix(dfx.AbstractTerm):
         if is_operator and not isinstance(value, _LINEAR_IN_THEIR_LEAVES):
             return _written_out(value)
         return value
-
-    def contr(self, t0: Scalar, t1: Scalar, **kwargs: object) -> Tree:
-        return self.term.contr(t0, t1, **kwargs)
-
-    def prod(self, vf: Tree, control: Tree) -> Tree:
-        return self.term.prod(vf, control)
-
-    def vf_prod(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Tree:
-        return self.term.vf_prod(t, y, args, control)
-
-    def is_vf_expensive(self, t0: Scalar, t1: Scalar, y: Tree, args: Args) -> bool:
-        return self.term.is_vf_expensive(t0, t1, y, args)
 
 
 def _computes_with_fields(solver: dfx.AbstractSolver) -> bool:

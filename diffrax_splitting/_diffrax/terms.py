@@ -106,8 +106,8 @@ def adjoint_depth(term: Any) -> int:
     return 0
 
 
-class _Partial(dfx.AbstractTerm):
-    """Lets an `AdjointTerm` differentiate `partial_vf_prod`."""
+class ForwardingTerm(dfx.AbstractTerm):
+    """Acts as the term that it holds. A subclass overrides what it changes."""
 
     term: dfx.AbstractTerm
 
@@ -119,6 +119,16 @@ class _Partial(dfx.AbstractTerm):
 
     def prod(self, vf: Tree, control: Tree) -> Tree:
         return self.term.prod(vf, control)
+
+    def vf_prod(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Tree:
+        return self.term.vf_prod(t, y, args, control)
+
+    def is_vf_expensive(self, t0: Scalar, t1: Scalar, y: Tree, args: Args) -> bool:
+        return self.term.is_vf_expensive(t0, t1, y, args)
+
+
+class _Partial(ForwardingTerm):
+    """Lets an `AdjointTerm` differentiate `partial_vf_prod`."""
 
     def vf_prod(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Tree:
         return partial_vf_prod(self.term, t, y, args, control)
