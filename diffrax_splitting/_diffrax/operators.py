@@ -35,7 +35,8 @@ def portable(operator: Tree) -> Tree:
     is_on_mesh = bool(jax.sharding.get_abstract_mesh().manual_axes)
     if not is_on_mesh or not isinstance(operator, lx.FunctionLinearOperator):
         return operator
-    if getattr(operator.fn, "func", None) is _checked_product:
+    is_from_operator_of = getattr(operator.fn, "func", None) is _checked_product
+    if is_from_operator_of:
         return operator
     noise = operator.in_structure()
     return operator_of(eqx.Partial(*hoisted(operator.mv, noise)), noise)

@@ -131,7 +131,7 @@ def _no_drift(t: Scalar, y: Tree, args: Args) -> float:
     return 0.0
 
 
-def _beside(apply: eqx.Partial, zero: Array, noise: Tree) -> tuple[Tree, Array]:
+def _with_zero_kl(apply: eqx.Partial, zero: Array, noise: Tree) -> tuple[Tree, Array]:
     return apply(noise), zero
 
 
@@ -141,7 +141,7 @@ class _Padded(eqx.Module):
     def __call__(self, t: Scalar, state: Tree, args: Args) -> lx.AbstractLinearOperator:
         y, kl = _split(state)
         linear = self.prior.diffusion_field().linear(t, y, args)
-        padded = eqx.Partial(_beside, linear.apply, jnp.zeros_like(kl))
+        padded = eqx.Partial(_with_zero_kl, linear.apply, jnp.zeros_like(kl))
         return operator_of(padded, linear.noise)
 
 

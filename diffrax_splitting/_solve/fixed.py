@@ -126,7 +126,8 @@ def _repeat(run: Run, turn: Turn, first: _Progress, blocks: int) -> _Progress:
         return bounded_loop(is_running, turn, first, [(blocks,)])
     if run.options.checkpoint_every is not None:
         turn = checkpoint(turn)
-    return lax.scan(lambda now, _: (now.after(turn), None), start, length=blocks)[0].state
+    end, _ = lax.scan(lambda now, _: (now.after(turn), None), start, length=blocks)
+    return end.state
 
 
 def fixed_steps(run: Run) -> Outcome:

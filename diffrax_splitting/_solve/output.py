@@ -65,9 +65,10 @@ class Output:
         def kept() -> Saved:
             return jax.vmap(self._kept)(steps.gap + 1, states)
 
-        # A branch spares `save` the blocks that end no gap, but it costs a transposition.
-        most_end_a_gap = len(is_saved) * len(self.schedule.before) > self.schedule.bound
-        if self._is_plain or most_end_a_gap:
+        # A branch skips `save` in a block that ends no gap, but makes XLA transpose the
+        # states. It pays only if there are no more listed times than blocks.
+        num_blocks = self.schedule.bound / len(is_saved)
+        if self._is_plain or len(self.schedule.before) > num_blocks:
             values = kept()
         else:
             blank = jax.tree.map(

@@ -18,8 +18,8 @@ from .compiler import on_every_device
 # So many members run at once: one in `_SHARE`, within these bounds.
 _SHARE = 16
 _MOST_LANES = 4096
-# A round has one turn for every so many before it. So the rounds, which copy the states,
-# are few, and a member that finishes idles for a small share of the time that it ran.
+# A round is as long as the turns before it, divided by this. So the rounds, which copy
+# the states, are few, and a member that finishes idles for a small share of its time.
 _ROUND_SHARE = 4
 
 IsRunning = Callable[[Tree], Array]
@@ -65,8 +65,9 @@ def loop_in_lanes(
     """`plain_loop` over `turn(constants, number, state)`, with no derivative.
 
     Under `vmap` it goes in rounds. Each takes the members that still run, as many at a
-    time as there are lanes, so the cost follows the mean count of turns. The members stay
-    level, and share the work that depends only on the number of the turn.
+    time as there are lanes, so the cost follows the mean count of turns. The running
+    members are always at the same turn, so they share the work that depends only on its
+    number.
 
     Cheap turns need many lanes, but at the end those idle while the slowest member runs.
     With `None` every member keeps a lane. Neither function may close over a traced value.
@@ -115,7 +116,7 @@ def _in_rounds(
         stop = start.number + 1 + start.number // _ROUND_SHARE
         is_running = each_is_running(start.state)
         size = len(is_running)
-        # A member beyond the end fills the lanes that are left over.
+        # Spare lanes get the index `size`, whose results are dropped.
         room = width * math.ceil(size / width)
         [members] = jnp.nonzero(is_running, size=room, fill_value=size)
         groups = members.reshape(-1, width)

@@ -81,7 +81,8 @@ def bounded_loop(
     """
     turn = jax.jit(turn)  # Traced once, for the test below and for all the scans.
     now = Counted.first(state)
-    names = {x.primitive.name for x in operations(jax.make_jaxpr(turn)(*now).jaxpr)}
+    program = jax.make_jaxpr(turn)(now.number, now.state)
+    names = {x.primitive.name for x in operations(program.jaxpr)}
     if "io_callback" in names:
         # JAX cannot batch a branch that holds one. It has no derivative to lose.
         return plain_loop(is_running, turn, now)
@@ -117,7 +118,8 @@ def stopping_loop(
     """
     state = on_every_device(state)
     turn = jax.jit(turn)  # Traced once for all the loops.
-    call, constants = hoisted(turn, *Counted.first(state))
+    first = Counted.first(state)
+    call, constants = hoisted(turn, first.number, first.state)
     frozen, start = lax.stop_gradient((constants, state))
     value = loop_in_lanes(is_running, call, frozen, start, lanes)
     return with_derivative_of(value, bounded_loop(is_running, turn, state, stages))
