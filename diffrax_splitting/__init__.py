@@ -5,7 +5,6 @@ from ._brownian.increments import LevyAreaWithSwing
 from ._brownian.motion import LevyGrid, LevyTree
 from ._controllers.dyadic import DyadicController, RuleController
 from ._controllers.rules import boundary_rule
-from ._engine.conditions import OrderConditions, order_conditions
 from ._models.cir import CIR
 from ._models.cir_splitting import CIRSplitting
 from ._models.fitzhugh_nagumo import FitzHughNagumo
@@ -43,6 +42,7 @@ from ._solvers.strang import Strang
 from ._solvers.strang_log_ode import StrangLogODE
 from ._solvers.strang_ninomiya import StrangNinomiya
 from ._solvers.substeps import Substeps
+from ._splitting.conditions import OrderConditions, order_conditions
 from ._util import display as _display
 
 __version__ = "0.4.0"

@@ -4,13 +4,14 @@ import importlib
 import sys
 import types
 
-# Each module of 0.3.0 whose contents a pickle may name, and where they are now.
+# Each module of a past release whose contents a pickle may name, and where they are now.
 _MODULES = {
+    # Of 0.3.0.
     "_adjoint": ["_solve.scan_adjoint"],
-    "_between.inside": ["_engine.inside"],
-    "_between.interpolation": ["_engine.interpolation"],
-    "_between.program": ["_tracing.program"],
-    "_between.tables": ["_engine.tables"],
+    "_between.inside": ["_dense.inside"],
+    "_between.interpolation": ["_dense.interpolation"],
+    "_between.program": ["_analysis.program"],
+    "_between.tables": ["_dense.tables"],
     "_checks": ["_util.checks"],
     "_controllers.dyadic": ["_controllers.whole_solve"],
     "_methods.additive": [],
@@ -37,6 +38,11 @@ _MODULES = {
     "_terms.ito": ["_sde.ito"],
     "_terms.linear": ["_sde.linear"],
     "_terms.seam": ["_diffrax.terms"],
+    # Of 0.4.0.
+    "_engine.inside": ["_dense.inside"],
+    "_engine.interpolation": ["_dense.interpolation"],
+    "_engine.tables": ["_dense.tables"],
+    "_tracing.program": ["_analysis.program"],
 }
 # The private names that have changed. A module's table above says which one is meant.
 _NAMES = {

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import optimistix as optx
 import pytest
 
+from diffrax_splitting._backend.compiler import mapped_size
 from diffrax_splitting._diffrax.brownian import key_of
 from diffrax_splitting._diffrax.events import root_finders_time
 from diffrax_splitting._diffrax.loop import attempt, run_loop, with_fields
 from diffrax_splitting._diffrax.terms import adjoint_depth, unwrap, unwrapped, wrap
 from diffrax_splitting._sde.controls import hides_noise
-from diffrax_splitting._tracing.compiler import mapped_size
 
 pytestmark = pytest.mark.quick
 

@@ -11,12 +11,14 @@ pytestmark = pytest.mark.quick
 PACKAGE = Path(diffrax_splitting.__file__).parent
 LAYERS = [
     "_util",
-    "_tracing",
+    "_analysis",
+    "_backend",
     "_brownian",
     "paths",
     "_diffrax",
     "_sde",
-    "_engine",
+    "_splitting",
+    "_dense",
     "_solvers",
     "_controllers",
     "_models",

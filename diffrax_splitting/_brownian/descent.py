@@ -21,6 +21,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from .._backend.wide_loops import doubling_loop, while_loop
 from .increments import (
     Span,
     embed,
@@ -32,7 +33,6 @@ from .increments import (
     surprise_of_cut,
     surprise_of_half,
 )
-from .loops import doubling_loop, while_loop
 from .normals import normal
 from .positions import power_of_two_below
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._tracing.compiler import checkpoint
+from .._backend.compiler import checkpoint
 from .._util import checks
 from .._util.trees import add
 from .._util.types import Tree

@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
-from .._tracing.walker import Operation
+from .._analysis.walker import Operation
 from .._util.types import Tree
 
 _query_p = Primitive("levy_query")

@@ -4,7 +4,7 @@ import diffrax as dfx
 import jax
 from jaxtyping import Array
 
-from .._tracing.walker import Operation, operations
+from .._analysis.walker import Operation, operations
 
 
 def key_of(tree: dfx.VirtualBrownianTree) -> Array:

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import lineax as lx
 
-from .._tracing.program import hoisted
+from .._analysis.program import hoisted
 from .._util import checks
 from .._util.types import Tree
 

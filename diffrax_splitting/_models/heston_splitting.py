@@ -10,12 +10,12 @@ from jaxtyping import Array
 
 from .. import paths
 from .._brownian.increments import LevyAreaWithSwing
-from .._engine.inside import Start
-from .._engine.outline import noise_of_pieces, outline
-from .._engine.step import Step
+from .._dense.inside import Start
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.step import Step
 from .._solvers.base import Orders
+from .._splitting.outline import noise_of_pieces, outline
 from .._util import checks
 from .._util.special import root
 from .._util.trees import matrix_times

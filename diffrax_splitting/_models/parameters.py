@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._tracing.compiler import at_compile_time
+from .._backend.compiler import at_compile_time
 from .._util import checks
 from .._util.types import Scalar, Tree
 from .term_structure import Parameter, derived

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from .._tracing.decisions import decisions
+from .._analysis.decisions import decisions
 from .._util.special import root
 from .._util.types import Scalar
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 import numpy as np
 
+from .._analysis.dependence import reads
 from .._brownian.motion import LevyGrid
-from .._tracing.dependence import reads
 from .._util.display import shown
 from .bias import Tail, tail_of
 from .levels import CHANGE, FINE, Level

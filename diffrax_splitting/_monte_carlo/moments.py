@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from .._tracing.compiler import checkpoint
+from .._backend.compiler import checkpoint
 from .._util.special import squared
 from .._util.types import Device, Tree
 

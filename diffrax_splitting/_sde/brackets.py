@@ -12,9 +12,9 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
+from .._analysis.coupling import bandwidth
+from .._backend.compiler import checkpoint
 from .._brownian import coordinates
-from .._tracing.compiler import checkpoint
-from .._tracing.coupling import bandwidth
 from .._util.types import Args, Scalar, Tree
 from .controls import control_structure, zero_control
 from .equation import Equation, Term, equation_at

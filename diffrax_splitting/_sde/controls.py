@@ -12,10 +12,10 @@ import diffrax as dfx
 import jax
 import jax.numpy as jnp
 
+from .._analysis.walker import Traced, operations
 from .._brownian.base import AbstractLevyPath, LevyArea
 from .._brownian.primitive import is_query
 from .._diffrax.brownian import is_diffrax_query
-from .._tracing.walker import Traced, operations
 from .._util.types import Tree
 
 _TIME_CONTROLS = (dfx.ODETerm.contr, dfx.UnderdampedLangevinDriftTerm.contr)

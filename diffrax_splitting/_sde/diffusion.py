@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, ArrayLike
 
+from .._analysis.dependence import reads
 from .._brownian import coordinates
 from .._diffrax.operators import operator_of, portable
-from .._tracing.dependence import reads
 from .._util import checks
 from .._util.trees import matrix_times, size_of
 from .._util.types import Args, Field, Scalar, Tree

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._analysis.dependence import is_reached
 from .._brownian import coordinates
 from .._brownian.base import LevyArea
 from .._brownian.increments import LevyAreaWithSwing, Span
 from .._diffrax.terms import adjoint_depth, evaluated, field_of, partial_vf_prod, unwrap
-from .._tracing.dependence import is_reached
 from .._util import checks
 from .._util.checks import same_shapes, shapes
 from .._util.trees import scaled, total

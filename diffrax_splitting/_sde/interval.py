@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._tracing.compiler import computed_once
+from .._backend.compiler import computed_once
 from .._util.pickling import with_defaults
 from .._util.types import Scalar, Tree
 

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._analysis.cost import is_network
+from .._analysis.coupling import bandwidth
+from .._analysis.smoothness import Smoothness, is_root, regularity
 from .._brownian import coordinates
 from .._brownian.base import AbstractLevyPath
 from .._brownian.uneven import ScheduledGrid
-from .._tracing.cost import is_network
-from .._tracing.coupling import bandwidth
-from .._tracing.smoothness import Smoothness, is_root, regularity
 from .._util.trees import add
 from .._util.types import Scalar, Tree
 from .brackets import diffusion_at, product_of

@@ -19,21 +19,21 @@ import optimistix as optx
 from jax import lax
 from jaxtyping import Array
 
-from .._brownian.positions import power_of_two_below
-from .._controllers.base import edges_of
-from .._controllers.lattice import lowest_bit, size_up_to
-from .._controllers.whole_solve import History, judge, scaled_error
-from .._engine.step import Step
-from .._sde.interval import Address
-from .._sde.structure import is_scheduled
-from .._solvers.substeps import Substeps
-from .._tracing.compiler import on_every_device
-from .._tracing.loops import (
+from .._backend.compiler import on_every_device
+from .._backend.loops import (
     bounded_loop,
     recorded_loop,
     stages_of,
     with_derivative_of,
 )
+from .._brownian.positions import power_of_two_below
+from .._controllers.base import edges_of
+from .._controllers.lattice import lowest_bit, size_up_to
+from .._controllers.whole_solve import History, judge, scaled_error
+from .._sde.interval import Address
+from .._sde.step import Step
+from .._sde.structure import is_scheduled
+from .._solvers.substeps import Substeps
 from .._util.trees import as_arrays, where
 from .._util.types import SolverState, Tree
 from .output import Saved

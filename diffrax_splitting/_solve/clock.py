@@ -1,8 +1,8 @@
 """Keeps times apart that are large beside their gaps, such as timestamps in float32."""
 
+from .._analysis.dependence import reads
 from .._sde.equation import Equation
 from .._sde.structure import is_scheduled
-from .._tracing.dependence import reads
 from .problem import KeyOrPath, Problem
 from .schedule import Schedule
 

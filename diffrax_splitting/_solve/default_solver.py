@@ -4,7 +4,7 @@ import diffrax as dfx
 import equinox as eqx
 import jax
 
-from .._engine.modes import linear_terms
+from .._analysis.smoothness import Smoothness
 from .._models.cir_splitting import CIRSplitting
 from .._models.heston_splitting import HestonSplitting
 from .._sde.calculus import calculus_of
@@ -17,6 +17,7 @@ from .._sde.structure import (
 )
 from .._solvers.base import AbstractMethod, AbstractSplitting
 from .._solvers.converting import Converting
+from .._solvers.exponential_modes import linear_terms
 from .._solvers.exponential_splitting import ExponentialSplitting
 from .._solvers.high_order_strang import HighOrderStrang
 from .._solvers.ito_runge_kutta import ItoRungeKutta
@@ -26,7 +27,6 @@ from .._solvers.shifted_ode import ShiftedODE
 from .._solvers.sort import SORT
 from .._solvers.strang import Strang
 from .._solvers.stratonovich_midpoint import StratonovichMidpoint
-from .._tracing.smoothness import Smoothness
 from .._util import checks
 from .._util.types import Args, Scalar, Tree
 

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._brownian.loops import threaded
-from .._engine.step import first_failure
+from .._backend.compiler import checkpoint, on_every_device
+from .._backend.lanes import Counted, Turn
+from .._backend.loops import bounded_loop, stages_of, stopping_loop
+from .._backend.wide_loops import threaded
 from .._sde.equation import Increments
+from .._sde.step import first_failure
 from .._sde.structure import is_scheduled
-from .._tracing.compiler import checkpoint, on_every_device
-from .._tracing.lanes import Counted, Turn
-from .._tracing.loops import bounded_loop, stages_of, stopping_loop
 from .._util.trees import as_arrays, size_of, where
 from .._util.types import SolverState, Tree
 from .output import Saved

@@ -7,9 +7,9 @@ import diffrax as dfx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._engine.step import Step
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Address, Interval
+from .._sde.step import Step
 from .._solvers.base import AbstractSplitting
 from .._util.trees import as_arrays, size_of
 from .._util.types import Flag, SolverState, Tree

@@ -12,14 +12,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array
 
-from .._brownian.motion import LevyGrid
-from .._controllers.replay import Record, Replay
-from .._diffrax.loop import LoopState, attempt, run_loop, with_fields
-from .._engine.ode import with_bounded_stages
-from .._sde.controls import paths_in
-from .._solvers.base import is_ours
-from .._solvers.delegates import Unfenced
-from .._tracing.loops import (
+from .._backend.loops import (
     MOST_STORED,
     Stage,
     bounded_loop,
@@ -27,6 +20,13 @@ from .._tracing.loops import (
     with_derivative_of,
     without_derivatives,
 )
+from .._brownian.motion import LevyGrid
+from .._controllers.replay import Record, Replay
+from .._diffrax.loop import LoopState, attempt, run_loop, with_fields
+from .._sde.controls import paths_in
+from .._solvers.base import is_ours
+from .._solvers.delegates import Unfenced
+from .._splitting.ode import with_bounded_stages
 from .._util import checks
 from .._util.types import Count, Tree
 

@@ -5,10 +5,10 @@ from typing import Any
 import diffrax as dfx
 import numpy as np
 
+from .._backend.compiler import mapped_size
 from .._brownian.times import Times
 from .._models.base import AbstractModel
 from .._solvers.refusals import check_is_solver
-from .._tracing.compiler import mapped_size
 from .._util import checks
 from .._util.types import Args, Count, Field, Scalar, Tree
 from .arguments import (

@@ -20,10 +20,10 @@ from jaxtyping import Array
 from .._brownian import coordinates, nodes
 from .._brownian.descent import CROSSING_DRAWS, Source
 from .._brownian.normals import normal, seed_from_key, threefry, uniform
-from .._engine.step import Step
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
 from .._sde.sharing import seeds_of
+from .._sde.step import Step
 from .._sde.structure import independent_diffusion
 from .._solvers.base import AbstractSplitting
 from .._solvers.wrappers import AbstractWrapper

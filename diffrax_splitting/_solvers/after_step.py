@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._engine.inside import Start
-from .._engine.step import Step
+from .._dense.inside import Start
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.step import Step
 from .._util import checks
 from .._util.trees import where
 from .._util.types import Args, Field, Scalar, SolverState, Tree

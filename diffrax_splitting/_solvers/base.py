@@ -17,17 +17,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._backend.compiler import computed_once, reproducibly
 from .._brownian.base import LevyArea
-from .._engine.inside import Start
-from .._engine.interpolation import Revisit, interpolate
-from .._engine.signals import with_signals
-from .._engine.step import Step
+from .._dense.inside import Start
+from .._dense.interpolation import Revisit, interpolate
 from .._sde.equation import Equation, Increments, Terms
 from .._sde.interval import Interval
-from .._tracing.compiler import computed_once, reproducibly
+from .._sde.step import Step
 from .._util.display import as_call
 from .._util.types import Args, Flag, Scalar, SolverState, Tree
 from .refusals import refuse_ito, refuse_stratonovich
+from .signals import with_signals
 
 if TYPE_CHECKING:  # Or pyright takes these for arguments of the constructor.
     from typing import ClassVar as AbstractVar

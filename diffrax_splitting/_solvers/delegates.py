@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import diffrax as dfx
 
-from .._engine.inside import Start
+from .._dense.inside import Start
 from .._sde.interval import Interval
 from .._util.types import Args, Flag, Scalar, SolverState, Tree
 from .base import AbstractSplitting, DiffraxStep, diffrax_step

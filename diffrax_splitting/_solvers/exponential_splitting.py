@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._engine.differences import ItoExpansion
-from .._engine.modes import Modes, exponents, linear_terms, modes_of
-from .._engine.step import Step
-from .._engine.sudden import sudden_changes
 from .._sde.equation import Controls, Equation, Increments
 from .._sde.interval import Interval
 from .._sde.ito import ItoCorrection, correction_of, undoing_drift
+from .._sde.step import Step
 from .._sde.structure import is_uncoupled
 from .._util import checks
 from .._util.trees import add, magnitude, scaled, subtract
 from .._util.types import Scalar, Tree
 from .base import AbstractMethod, Orders
+from .exponential_modes import Modes, exponents, linear_terms, modes_of
+from .ito_differences import ItoExpansion
 from .refusals import backsolve_error
+from .sudden import sudden_changes
 
 
 class ExponentialSplitting(

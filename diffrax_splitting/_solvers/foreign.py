@@ -10,10 +10,10 @@ from jaxtyping import Array
 
 from .._diffrax.loop import WithoutLoop
 from .._diffrax.matrices import terms_for
-from .._engine.ode import standalone
-from .._engine.step import Step, renewed_if
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.step import Step, renewed_if
+from .._splitting.ode import standalone
 from .._util import checks
 from .._util.trees import as_arrays
 from .._util.types import Args, Flag, Scalar, SolverState, Tree

@@ -8,18 +8,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._engine.differences import ItoExpansion, ItoTerms
-from .._engine.step import Step
-from .._engine.sudden import sudden_changes
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
 from .._sde.ito import correction_of, undoing_drift
+from .._sde.step import Step
 from .._sde.structure import has_few_independent_motions, is_uncoupled
 from .._util import checks
 from .._util.pickling import with_defaults
 from .._util.trees import add, magnitude, subtract, total, where_finite
 from .._util.types import Scalar, Tree
 from .base import AbstractMethod, Orders
+from .ito_differences import ItoExpansion, ItoTerms
+from .sudden import sudden_changes
 
 _VARIANTS = (None, "weak2", "frozen")
 

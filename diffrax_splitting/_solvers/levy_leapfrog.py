@@ -6,13 +6,13 @@ from typing import ClassVar
 import diffrax as dfx
 import jax
 
-from .._engine.step import Step
-from .._engine.sudden import sudden_changes
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.step import Step
 from .._util.trees import magnitude
 from .._util.types import Tree
 from .base import AbstractMethod, Orders
+from .sudden import sudden_changes
 
 # The noise of each stage, as weights of W, H and K. `docs/mathematics.md` derives them.
 NOISES = (

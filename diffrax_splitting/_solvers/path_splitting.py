@@ -5,8 +5,8 @@ from typing import ClassVar
 import diffrax as dfx
 import equinox as eqx
 
-from .._engine.conditions import order_conditions
-from .._engine.outline import outline
+from .._splitting.conditions import order_conditions
+from .._splitting.outline import outline
 from .._util.types import SplittingPath
 from .walking import AbstractPathSplitting, Scheme
 

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 from .. import paths
 from .._brownian.increments import LevyAreaWithSwing
-from .._engine.ode import EULER
-from .._engine.walk import Methods
+from .._splitting.ode import EULER
+from .._splitting.walk import Methods
 from .._util.types import Pieces, SplittingPath
 from .base import Orders
 from .shifting import AbstractAdditiveSplitting

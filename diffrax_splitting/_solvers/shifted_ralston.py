@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import equinox as eqx
 
-from .._engine.ode import EULER, RALSTON
-from .._engine.walk import Methods
+from .._splitting.ode import EULER, RALSTON
+from .._splitting.walk import Methods
 from .._util.types import SplittingPath
 from .base import Orders
 from .shifting import AbstractAdditiveSplitting

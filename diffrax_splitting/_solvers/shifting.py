@@ -7,17 +7,17 @@ from typing import ClassVar
 import diffrax as dfx
 import jax
 
-from .._engine.ode import EULER, RK4
-from .._engine.outline import outline
-from .._engine.step import Step
-from .._engine.sudden import sudden_changes
-from .._engine.walk import Methods, step_of, walk
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.step import Step
+from .._splitting.ode import EULER, RK4
+from .._splitting.outline import outline
+from .._splitting.walk import Methods, step_of, walk
 from .._util.trees import magnitude, subtract
 from .._util.types import SplittingPath, Tree
 from .base import AbstractMethod
 from .refusals import require_additive
+from .sudden import sudden_changes
 
 
 class AbstractAdditiveSplitting(

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import paths
-from .._engine.friction import Coefficients, coefficients, unresolved_noise
-from .._engine.outline import noise_of_pieces
-from .._engine.step import Step, renewed_if
+from .._backend.compiler import at_compile_time
 from .._sde import langevin
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
-from .._tracing.compiler import at_compile_time
+from .._sde.step import Step, renewed_if
+from .._splitting.outline import noise_of_pieces
 from .._util import checks
 from .._util.special import phi, root
 from .._util.types import Flag, Tree
 from .base import AbstractMethod, Orders
 from .refusals import backsolve_error, wrong_terms_error
+from .sort_friction import Coefficients, coefficients, unresolved_noise
 
 
 def _terms(equation: Equation) -> list:

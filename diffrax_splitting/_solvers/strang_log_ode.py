@@ -10,12 +10,12 @@ from jax import lax
 from jaxtyping import Array
 
 from .._brownian.increments import embed
-from .._engine.ode import RK4, cross
-from .._engine.step import Step
-from .._engine.walk import Methods, Piece, cross_piece
 from .._sde.brackets import along, product_of, sum_over
 from .._sde.equation import Equation, Increments, flat_span
 from .._sde.interval import Interval
+from .._sde.step import Step
+from .._splitting.ode import RK4, cross
+from .._splitting.walk import Methods, Piece, cross_piece
 from .._util import checks
 from .._util.trees import add, matrix_times, subtract
 from .._util.types import Count, Scalar, Tree

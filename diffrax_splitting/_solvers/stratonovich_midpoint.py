@@ -5,14 +5,14 @@ from typing import ClassVar
 
 import diffrax as dfx
 
-from .._engine.differences import midpoint_height
-from .._engine.step import Step
-from .._engine.sudden import sudden_changes
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.step import Step
 from .._util.trees import add, magnitude, subtract, total
 from .._util.types import Tree
 from .base import AbstractMethod, Orders
+from .ito_differences import midpoint_height
+from .sudden import sudden_changes
 
 
 class StratonovichMidpoint(

@@ -13,16 +13,16 @@ from jaxtyping import Array
 from .._brownian.increments import joined
 from .._brownian.positions import count_up_to
 from .._brownian.times import Times
-from .._engine.damping import damped_error
-from .._engine.inside import Start
-from .._engine.step import Step, first_failure, infinite_if_failed
-from .._engine.sudden import hidden_jumps, hidden_switches
+from .._dense.inside import Start
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.step import Step, first_failure, infinite_if_failed
 from .._util import checks
 from .._util.trees import magnitude, root_sum_of_squares, rows, subtract, total, where
 from .._util.types import Count, Scalar, SolverState, Tree
 from .base import AbstractSplitting, is_ours, step_from
+from .substeps_damping import damped_error
+from .sudden import hidden_jumps, hidden_switches
 from .wrappers import AbstractWrapper
 
 # The margin of the error estimate shortens steps by this factor. That keeps every problem

@@ -7,17 +7,17 @@ import diffrax as dfx
 import equinox as eqx
 
 from .. import paths
-from .._engine.implicit import faded_step
-from .._engine.ode import RALSTON, RK4
-from .._engine.outline import outline
-from .._engine.step import Step
-from .._engine.sudden import sudden_changes
-from .._engine.walk import Methods, step_of, walk
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.step import Step
+from .._splitting.implicit import faded_step
+from .._splitting.ode import RALSTON, RK4
+from .._splitting.outline import outline
+from .._splitting.walk import Methods, step_of, walk
 from .._util.trees import magnitude, subtract
 from .._util.types import SplittingPath, Tree
 from .base import AbstractMethod, Orders
+from .sudden import sudden_changes
 from .variants import Variants, choose
 
 if TYPE_CHECKING:  # Or pyright takes these for arguments of the constructor.

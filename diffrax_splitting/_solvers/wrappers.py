@@ -6,9 +6,9 @@ from typing import Any
 import diffrax as dfx
 import equinox as eqx
 
-from .._engine.step import Step
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.step import Step
 from .._util.types import Flag, Scalar, SolverState, Tree
 from .base import AbstractSplitting, Orders
 

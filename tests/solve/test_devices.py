@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import diffrax_splitting as dsp
-from diffrax_splitting._tracing.walker import operations
+from diffrax_splitting._analysis.walker import operations
 
 from ..helpers import keys
 

@@ -11,7 +11,7 @@ import scipy.linalg
 from jax.interpreters.partial_eval import dce_jaxpr
 
 import diffrax_splitting as dsp
-from diffrax_splitting._tracing.walker import operations
+from diffrax_splitting._analysis.walker import operations
 
 from ..helpers import KEY, assert_close, assert_mean, ito, keys, root, slope
 

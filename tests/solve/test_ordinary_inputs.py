@@ -12,7 +12,7 @@ import pytest
 from jax.experimental import io_callback
 
 import diffrax_splitting as dsp
-from diffrax_splitting._tracing.walker import operations
+from diffrax_splitting._analysis.walker import operations
 
 from ..helpers import KEY, assert_close, assert_mean, keys, reserved
 

@@ -6,9 +6,9 @@ import jax
 
 from .._sde.equation import Equation
 from .._sde.interval import Interval
+from .._sde.step import Step
 from .._util.trees import add, magnitude, subtract
 from .._util.types import Tree
-from .step import Step
 
 
 def with_signals(

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._analysis.program import hoisted
+from .._analysis.walker import operations
 from .._util.types import Tree
 from .compiler import checkpoint, on_every_device
 from .lanes import Counted, IsRunning, Turn, loop_in_lanes, plain_loop
-from .program import hoisted
-from .walker import operations
 
 # The lengths of some nested scans, outermost first.
 Stage = tuple[int, ...]

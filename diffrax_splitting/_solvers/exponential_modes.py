@@ -14,11 +14,11 @@ from .._brownian.increments import SCALES
 from .._sde.equation import Equation, Increments, Term
 from .._sde.interval import Interval
 from .._sde.linear import LinearDrift
+from .._splitting.outline import noise_of_pieces
 from .._util.special import phi, root
 from .._util.trees import add
 from .._util.types import Scalar, Tree
-from .decay import kept_noise
-from .outline import noise_of_pieces
+from .exponential_decay import kept_noise
 
 # The correlation of each path's middle piece C̃ with the scaled W, H and K.
 _CORRELATIONS = {

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._analysis.program import Program, prune
+from .._backend.compiler import checkpoint
 from .._diffrax.events import root_finders_time
 from .._sde.equation import Terms
 from .._sde.interval import Interval
-from .._tracing.compiler import checkpoint
-from .._tracing.program import Program, prune
 from .._util.trees import is_key, where
 from .._util.types import Scalar, Tree
 from .inside import Start, step_to, warning_of_saves

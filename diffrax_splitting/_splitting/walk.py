@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from .._sde.equation import Controls, Equation, Increments, Term
 from .._sde.interval import Interval
+from .._sde.step import Step, first_failure, infinite_if_failed
 from .._util.trees import scaled
 from .._util.types import Scalar, SplittingPath, Tree
 from .ode import EULER, RALSTON, RK4, Crossing, Method, cross
 from .outline import noise_of_pieces, outline
-from .step import Step, first_failure, infinite_if_failed
 
 # Suzuki's weights, which make a symmetric composition of order 4.
 _OUTER = 1 / (4 - 4 ** (1 / 3))

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from .._brownian.increments import LevyAreaWithSwing
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.step import Step
 from .._util.trees import dot, magnitude
 from .._util.types import Pieces, SplittingPath, Tree
 from .outline import noise_of_pieces
-from .step import Step
 from .walk import Methods, step_of, walk
 
 

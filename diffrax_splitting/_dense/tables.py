@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._analysis.dependence import size_read
 from .._brownian import coordinates
 from .._brownian.base import AbstractLevyPath
 from .._brownian.increments import Sampled, Span
@@ -25,7 +26,6 @@ from .._sde.controls import zero_control
 from .._sde.equation import Equation, Term, Terms
 from .._sde.interval import Interval
 from .._sde.noise import users_times
-from .._tracing.dependence import size_read
 from .._util.trees import add, size_of, subtract
 from .._util.types import Args, Scalar, Tree
 from .inside import Start, consistent, step_to
