@@ -111,4 +111,6 @@ def print_table(rows: Sequence[dict[str, object]]) -> None:
 
 def print_machine() -> None:
     versions = f"JAX {jax.__version__}, Diffrax {dfx.__version__}"
-    print(f"{versions}, {os.cpu_count()} cores, {platform.machine()}")
+    device = jax.devices()[0]
+    host = f"{os.cpu_count()} cores, {platform.machine()}"
+    print(f"{versions}, on {device.device_kind} ({device.platform}); host: {host}")

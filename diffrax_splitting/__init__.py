@@ -44,6 +44,7 @@ from ._solvers.strang_ninomiya import StrangNinomiya
 from ._solvers.substeps import Substeps
 from ._splitting.conditions import OrderConditions, order_conditions
 from ._util import display as _display
+from ._util import pickling as _pickling
 
 __version__ = "0.4.0"
 
@@ -101,5 +102,4 @@ _moved.register()
 for _public in filter(callable, map(globals().get, __all__)):
     _display.plain_signature(_public)
     if isinstance(_public, type):
-        # A pickle then names the class by its public name, which will not move.
-        _public.__module__ = __name__
+        _pickling.pickle_by_public_name(_public)

@@ -21,6 +21,10 @@ _ARITHMETIC = ("add", "mul", "div", "max")
 _MOST_FOR_A_FORMULA = 100
 
 
+# A product with fewer results is part of a formula, as in `cos(w @ y)`.
+_FEWEST_UNITS = 8
+
+
 class _Stage(enum.IntEnum):
     """How far a value has come through a network."""
 
@@ -44,8 +48,7 @@ class _Cost(AbstractSpreadingRule[_Stage]):
         if self.is_reached(stage):
             self.work += _work(operation)
             if name in _LAYERS and _Stage.FIXED in inputs:
-                is_second = stage >= _Stage.AFTER_RECTIFIER
-                stage = _Stage.HIDDEN if is_second else _Stage.AFTER_LAYER
+                stage = _after_product(stage, operation)
             elif name in _ACTIVATIONS and stage >= _Stage.AFTER_LAYER:
                 stage = _Stage.HIDDEN
             elif name == "max" and stage == _Stage.AFTER_LAYER:
@@ -57,6 +60,13 @@ class _Cost(AbstractSpreadingRule[_Stage]):
 
     def join(self, facts: Sequence[_Stage], variable: Variable) -> _Stage:
         return max(facts)
+
+
+def _after_product(stage: _Stage, operation: Operation) -> _Stage:
+    if stage >= _Stage.AFTER_RECTIFIER:
+        return _Stage.HIDDEN
+    result: Variable = operation.outvars[0]
+    return _Stage.AFTER_LAYER if result.aval.size >= _FEWEST_UNITS else stage
 
 
 def _work(operation: Operation) -> int:

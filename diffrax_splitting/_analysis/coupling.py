@@ -28,7 +28,9 @@ _ELEMENTWISE = names_in(
     "complex integer_pow square reduce_precision name stop_gradient abs sign max min "
     "clamp pow sqrt rsqrt cbrt exp exp2 expm1 log log1p logistic sin cos tan tanh sinh "
     "cosh asin acos atan atan2 asinh acosh atanh erf erfc erf_inv lgamma floor ceil "
-    "round rem is_finite lt le gt ge eq ne lt_to le_to and or not"
+    "round rem is_finite lt le gt ge eq ne lt_to le_to and or not xor nextafter log2 "
+    "sinpi cospi polynomial digamma polygamma igamma igammac zeta bessel_i0e bessel_i1e "
+    "regularized_incomplete_beta shift_left shift_right_logical shift_right_arithmetic"
 )
 # Each moves entries about, and takes this many data operands before its indices.
 _MOVES = {
@@ -40,6 +42,7 @@ _MOVES = {
     **dict.fromkeys(("concatenate", "stack"), None),
 }
 _NONE = np.iinfo(np.int32).max
+_NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 class _Value(NamedTuple):
@@ -79,6 +82,7 @@ def _mix(operation: Operation, inputs: Sequence[_Value]) -> list[_Value]:
 def _bind(
     operation: Operation, operands: Sequence[Any], **changes: Any
 ) -> list[np.ndarray]:
+    changes |= {name: None for name in ("sharding",) if name in operation.params}
     result = operation.primitive.bind(*operands, **operation.params | changes)
     return list(
         map(np.asarray, result if operation.primitive.multiple_results else [result])
@@ -136,13 +140,18 @@ class _Coupling(AbstractSpreadingRule[_Value]):
     def operation(self, operation: Operation, inputs: list[_Value]) -> list[_Value]:
         name = operation.primitive.name
         outputs = operation.outvars
+        if name in ("pvary", "reshard"):  # These only say where a value lies.
+            return inputs
         if not any(map(self.is_reached, inputs)):
             is_known = all(x.known is not None for x in inputs) and not operation.effects
             if is_known and all(_is_index(variable.aval) for variable in outputs):
                 values = _bind(operation, [x.known for x in inputs])
                 return [_Value(known=value) for value in values]
             return [_Value()] * len(outputs)
-        if name in _ELEMENTWISE:
+        keeps_shape = name == "bitcast_convert_type" and (
+            _shape(outputs[0]) == _shape(operation.invars[0])
+        )
+        if name in _ELEMENTWISE or keeps_shape:
             return [self.join(inputs, outputs[0])]
         if name in _MOVES:
             return _move(operation, inputs)
@@ -179,7 +188,7 @@ def bandwidth(function: Callable[..., Any], labels: np.ndarray, *inputs: Any) ->
     program = jax.make_jaxpr(function)(*inputs)
     start = _Value(np.stack([labels, -labels]).astype(np.int32))
     try:
-        with jax.core.eval_context():
+        with jax.core.eval_context(), jax.sharding.use_abstract_mesh(_NO_MESH):
             outputs = walk(program, [start] * len(inputs), _Coupling())
     except NotUnderstood:
         return len(labels)

@@ -10,6 +10,13 @@ from jaxtyping import Array
 from .walker import AbstractRule, Operation, walk
 
 _ROUNDINGS = ("floor", "ceil", "round", "sign")
+# Operations that decide something which their results do not show.
+_BRANCHES: dict[str, Callable[..., Array]] = {
+    "abs": lambda x: x < 0,
+    "rem": lambda x, period: jnp.floor(jnp.true_divide(x, period)),
+    "atan2": lambda y, x: y < 0,
+    "tan": lambda x: jnp.round(x / jnp.pi),
+}
 
 
 class _Noting(AbstractRule[Any]):
@@ -27,8 +34,8 @@ class _Noting(AbstractRule[Any]):
         outputs = outputs if primitive.multiple_results else [outputs]
         is_rounding = primitive.name in _ROUNDINGS
         self.noted += [x for x in outputs if is_rounding or x.dtype.kind in "biu"]
-        if primitive.name == "abs":
-            self.noted.append(inputs[0] < 0)
+        if primitive.name in _BRANCHES:
+            self.noted.append(_BRANCHES[primitive.name](*inputs))
         return outputs
 
     def control_flow(self, operation: Operation, inputs: list[Any]) -> list[Any]:

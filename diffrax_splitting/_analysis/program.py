@@ -2,15 +2,16 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 
 import equinox as eqx
 import jax
 import jax.core
 from jax.interpreters.partial_eval import dce_jaxpr
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._util.types import Tree
+from .walker import COLLECTIVES, Traced, operations
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,8 +22,19 @@ class Program:
     kept: tuple[jax.ShapeDtypeStruct, ...]  # the arrays that it must be given
     run: Callable[..., Tree] = dataclasses.field(compare=False, repr=False)
     recipe: tuple = dataclasses.field(compare=False, repr=False)
+    jaxpr: Traced = dataclasses.field(compare=False, repr=False)
 
-    def __call__(self, kept: Sequence[Array], *arguments: Tree) -> Tree:
+    def holds(self, names: Set[str]) -> bool:
+        """Whether it has an operation with one of these names."""
+        return any(x.primitive.name in names for x in operations(self.jaxpr))
+
+    @property
+    def reads_other_members(self) -> bool:
+        """Whether it reads across a named axis of a `vmap` or a mesh around it."""
+        has_axis = any(hasattr(effect, "name") for effect in self.jaxpr.effects)
+        return has_axis and self.holds(COLLECTIVES)
+
+    def __call__(self, kept: Sequence[ArrayLike], *arguments: Tree) -> Tree:
         return self.run(kept, *arguments)
 
     def __reduce__(self) -> tuple:
@@ -62,11 +74,15 @@ def prune(
         (x, fixed) for x, fixed, on in zip(values, is_fixed, used, strict=False) if on
     ]
     slots = [x if fixed else None for x, fixed in pairs]
-    kept = [jax.numpy.asarray(x) for x, fixed in pairs if not fixed]
+    kept = [
+        x if isinstance(x, jax.core.Tracer) else jax.numpy.asarray(x)
+        for x, fixed in pairs
+        if not fixed
+    ]
     is_read = used[len(values) :]
     constants = opened.consts
 
-    def run(kept: Sequence[Array], *arguments: Tree) -> Tree:
+    def run(kept: Sequence[ArrayLike], *arguments: Tree) -> Tree:
         given = iter(kept)
         inputs = [next(given) if x is None else x for x in slots]
         inputs += itertools.compress(jax.tree.leaves(arguments), is_read)
@@ -76,9 +92,26 @@ def prune(
     shapes = tuple(x.shape for x in jax.tree.leaves(arrays))
     types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kept)
     recipe = (function, static, jax.eval_shape(lambda: (arrays, arguments)))
-    return Program((function, tuple(leaves), structure, shapes), types, run, recipe), kept
+    program = Program(
+        source=(function, tuple(leaves), structure, shapes),
+        kept=types,
+        run=run,
+        recipe=recipe,
+        jaxpr=jaxpr,
+    )
+    return program, kept
 
 
-def hoisted(function: Callable, *examples: Tree) -> tuple[Program, list[Array]]:
+class Hoisted(eqx.Module):
+    """A traced function as a PyTree, whose leaves are the traced arrays that it reads."""
+
+    program: Program = eqx.field(static=True)
+    arrays: list[Tree]
+
+    def __call__(self, *arguments: Tree) -> Tree:
+        return self.program(self.arrays, *arguments)
+
+
+def hoisted(function: Callable, *examples: Tree) -> Hoisted:
     """`prune`, for a function whose only data are in its closure."""
-    return prune(lambda _, *arguments: function(*arguments), None, *examples)
+    return Hoisted(*prune(lambda _, *arguments: function(*arguments), None, *examples))

@@ -18,6 +18,7 @@ import lineax as lx
 import numpy as np
 
 from .walker import (
+    COLLECTIVES,
     AbstractSpreadingRule,
     NotUnderstood,
     Operation,
@@ -41,7 +42,7 @@ _POLYNOMIAL = (
     | _SUMS
     | names_in(
         "sub neg mul div square integer_pow dot_general conv_general_dilated reduce_prod "
-        "scatter-add convert_element_type real imag conj complex fft"
+        "scatter-add convert_element_type real imag conj complex fft polynomial"
     )
 )
 _ROOTS = names_in("sqrt rsqrt cbrt pow")
@@ -50,7 +51,7 @@ _CONTINUOUS = (
     | _ROOTS
     | names_in(
         "abs max min clamp reduce_max reduce_min cummax cummin cumprod exp exp2 expm1 "
-        "log log1p logistic sin cos tanh sinh cosh atan asinh erf erfc"
+        "log log2 log1p logistic sin cos sinpi cospi tanh sinh cosh atan asinh erf erfc"
     )
 )
 # JAX's own functions that compare inside, and yet are continuous.
@@ -58,18 +59,55 @@ _CONTINUOUS_CALLS = names_in(
     "leaky_relu elu celu selu hard_tanh sparse_plus sparse_sigmoid softplus logaddexp "
     "log_sigmoid log_softmax soft_sign squareplus hypot sinc"
 )
-_DESCRIPTIONS = {
-    "a comparison": names_in("lt le gt ge eq ne lt_to le_to sign"),
-    "an index": names_in("argmax argmin top_k sort"),
-    "a rounding": names_in("floor ceil round rem bitcast_convert_type"),
-    "an angle": names_in("atan2 tan"),
-    "a stopped gradient": names_in("stop_gradient"),
-    "a collective": names_in(
-        "psum psum_invariant pmax pmin all_gather ppermute all_to_all"
-    ),
-    "a matrix root": names_in("eigh eig svd cholesky schur"),
-    "a callback": names_in("pure_callback io_callback"),
+
+
+class Fault(enum.Enum):
+    """What a derivative may get wrong, with the words that a message uses."""
+
+    COMPARISON = "a comparison"
+    INDEX = "an index"
+    ROUNDING = "a rounding"
+    ANGLE = "an angle"
+    STOPPED_GRADIENT = "a stopped gradient"
+    COLLECTIVE = "a collective"
+    MATRIX_ROOT = "a matrix root"
+    CALLBACK = "a callback"
+    TABLE = "a table that may have a repeated knot or a step"
+    OWN_FORWARD_RULE = "a derivative of its own"
+    OWN_REVERSE_RULE = "a reverse derivative of its own"
+    DIVISOR = "a divisor that may reach zero"
+    ROOT = "a root or a power that may reach zero"  # steep, but it alone has no jump
+    MUTABLE = "a mutable array"
+    UNKNOWN = "an operation not known to be continuous"
+
+
+class Reason(NamedTuple):
+    fault: Fault
+    operation: str
+
+    def __str__(self) -> str:
+        return f"{self.fault.value} (`{self.operation}`)"
+
+
+_FAULTS = {
+    Fault.COMPARISON: names_in("lt le gt ge eq ne lt_to le_to sign"),
+    Fault.INDEX: names_in("argmax argmin top_k sort"),
+    Fault.ROUNDING: names_in("floor ceil round rem bitcast_convert_type"),
+    Fault.ANGLE: names_in("atan2 tan"),
+    Fault.STOPPED_GRADIENT: names_in("stop_gradient"),
+    Fault.COLLECTIVE: COLLECTIVES,
+    Fault.MATRIX_ROOT: names_in("eigh eig svd cholesky schur"),
+    Fault.CALLBACK: names_in("pure_callback io_callback"),
 }
+
+
+# Finite operands give a finite result, but for overflow and a divisor.
+FINITE = (
+    (_CONTINUOUS - names_in("rsqrt pow log log2 log1p"))
+    | _FAULTS[Fault.COMPARISON]
+    | _FAULTS[Fault.ROUNDING]
+    | names_in("and or not is_finite reduce_and reduce_or stop_gradient")
+)
 
 
 class Smoothness(enum.IntEnum):
@@ -84,7 +122,7 @@ class Regularity(NamedTuple):
     """What is known of a value. Its bounds hold for every entry, at every state."""
 
     smoothness: Smoothness
-    reason: str | None = None  # the first operation that made it rough, in words
+    reason: Reason | None = None  # the first of the worst operations that made it rough
     low: float = -math.inf
     high: float = math.inf
     is_positive: bool = False
@@ -92,21 +130,23 @@ class Regularity(NamedTuple):
     is_maximum: bool = False  # such as a softmax subtracts
 
 
-def is_root(reason: str) -> bool:
-    """A root is steep at zero, but unlike the other faults it has no jump."""
-    return reason.startswith("a root or")
+def _rough(fault: Fault, operation: str) -> Regularity:
+    return Regularity(Smoothness.ROUGH, Reason(fault, operation))
 
 
-def _rough(reason: str) -> Regularity:
-    return Regularity(Smoothness.ROUGH, reason)
+def _doubtful(fault: Fault, operation: str) -> Regularity:
+    return Regularity(Smoothness.DOUBTFUL, Reason(fault, operation))
 
 
-def _doubtful(reason: str) -> Regularity:
-    return Regularity(Smoothness.DOUBTFUL, reason)
+def _severity(reason: Reason) -> int:
+    """A rule for reverse mode forbids the derivative, and a root is the mildest."""
+    return {Fault.OWN_REVERSE_RULE: 2, Fault.ROOT: 0}.get(reason.fault, 1)
 
 
 def _is_a_librarys(operation: Operation) -> bool:
     """Whether JAX or Lineax wrote a called function and its derivative."""
+    if operation.primitive.name == "custom_vjp_call":
+        return False  # `custom_gradient` shows only JAX's wrappers of the user's rule.
     program = called(operation)
     functions = [getattr(program, "jaxpr", program)]
     if "jvp_jaxpr_fun" in operation.params:
@@ -132,9 +172,8 @@ class _Regularities(AbstractSpreadingRule[Regularity]):
         return fact.smoothness > Smoothness.CONSTANT
 
     def join(self, facts: Sequence[Regularity], variable: Variable) -> Regularity:
-        # A root is the mildest roughness, so any other reason is the one to give.
         reasons = [fact.reason for fact in facts if fact.reason is not None]
-        reason = min(reasons, key=is_root, default=None)
+        reason = max(reasons, key=_severity, default=None)
         return Regularity(max(fact.smoothness for fact in facts), reason)
 
     def call(self, operation: Operation, inputs: list[Regularity]) -> list[Regularity]:
@@ -147,15 +186,13 @@ class _Regularities(AbstractSpreadingRule[Regularity]):
                 fact = fact._replace(low=0.0, is_positive=True)
             return [fact] * len(operation.outvars)
         if self.is_reached(worst) and name == "_interp" and is_trusted:
-            table = _doubtful(
-                "a table that may have a repeated knot or a step (`interp`)"
-            )
+            table = _doubtful(Fault.TABLE, "interp")
             return [self.join([worst, table], None)]
         outputs = super().call(operation, inputs)
         if operation.primitive.name.startswith("custom_") and not is_trusted:
-            kind = operation.primitive.name.removesuffix("_call")
-            of_kind = _doubtful if kind == "custom_jvp" else _rough
-            own = of_kind(f"a derivative of its own (`{kind}`)")
+            own = _rough(Fault.OWN_REVERSE_RULE, "custom_vjp")
+            if operation.primitive.name == "custom_jvp_call":
+                own = _doubtful(Fault.OWN_FORWARD_RULE, "custom_jvp")
             return [
                 self.join([own, x], None) if self.is_reached(worst) else x
                 for x in outputs
@@ -223,28 +260,30 @@ def _divides_by_state(operation: Operation, inputs: list[Regularity]) -> bool:
 def _fault(operation: Operation, inputs: list[Regularity]) -> Regularity | None:
     """What a derivative may get wrong about this operation, if anything."""
     name = operation.primitive.name
-    for kind, names in _DESCRIPTIONS.items():
+    for fault, names in _FAULTS.items():
         if name in names:
-            return _rough(f"{kind} (`{name}`)")
+            return _rough(fault, name)
     if name not in _CONTINUOUS:
-        return _doubtful(f"an operation not known to be continuous (`{name}`)")
+        return _doubtful(Fault.UNKNOWN, name)
     output: Any = operation.outvars[0].aval
     if name == "convert_element_type" and not jnp.issubdtype(output.dtype, jnp.inexact):
-        return _rough("a rounding (`astype`)")
-    if name in ("log", "log1p") and jnp.issubdtype(output.dtype, jnp.complexfloating):
-        return _rough(f"an angle (a complex `{name}`)")
+        return _rough(Fault.ROUNDING, "astype")
+    if name in ("log", "log2", "log1p") and jnp.issubdtype(
+        output.dtype, jnp.complexfloating
+    ):
+        return _rough(Fault.ANGLE, name)
     if _divides_by_state(operation, inputs):
         operand = inputs[-1]
-        kind = "a divisor"
+        fault = Fault.DIVISOR
     elif name in _ROOTS and inputs[0].smoothness > Smoothness.CONSTANT:
         operand = inputs[0]
-        kind = "a root or a power"
+        fault = Fault.ROOT
     else:
         return None
     if operand.is_positive:
         return None
     of_kind = _doubtful if operand.has_offset else _rough
-    return of_kind(f"{kind} that may reach zero (`{name}`)")
+    return of_kind(fault, name)
 
 
 def _with_bounds(
@@ -307,5 +346,5 @@ def regularity(program: Traced, marked: Sequence[bool]) -> Regularity:
     try:
         outputs = walk(program, inputs, rule)
     except NotUnderstood:
-        return _rough("a mutable array (`jax.new_ref`)")
+        return _rough(Fault.MUTABLE, "jax.new_ref")
     return rule.join([Regularity(Smoothness.CONSTANT), *outputs], None)

@@ -23,6 +23,13 @@ _CALLS = (
     "custom_jvp_call",
     "custom_vjp_call",
 )
+# Operations that read other members of a batch, or other devices.
+COLLECTIVES = frozenset(
+    {
+        *("psum", "psum_invariant", "pmax", "pmin", "ppermute", "reduce_scatter"),
+        *("all_gather", "all_gather_invariant", "all_to_all"),
+    }
+)
 _LOOP_PASSES = 6
 
 

@@ -6,15 +6,14 @@ from collections.abc import Callable, Iterator
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from .._util import checks
 from .._util.types import Scalar, Tree
-
-# XLA shares a kernel between threads only if it counts more operations than bytes, and
-# it does not count a sine. These multiplications by 1 tip a short step over that line.
-_BALLAST = 8
+from .tuning import reaches, tuning
 
 
 def computed_once(tree: Tree, time: Scalar) -> Tree:
@@ -23,21 +22,38 @@ def computed_once(tree: Tree, time: Scalar) -> Tree:
     XLA's CPU backend copies cheap work, such as a whole step, into each of its consumers,
     and stops only at a division. So this divides by a 1 that the compiler cannot see.
     """
+    if tuning().ballast is None:
+        return tree
     one = lax.stop_gradient(1 + 0 * jnp.asarray(time))
-    return jax.tree.map(
-        lambda x: x if jnp.iscomplexobj(x) else _divided(x, one.astype(x.dtype)), tree
-    )
+
+    def of_leaf(x: Array) -> Array:
+        is_real = jnp.issubdtype(x.dtype, jnp.floating)
+        return _divided(x, one.astype(x.dtype)) if is_real else x
+
+    return jax.tree.map(of_leaf, tree)
 
 
 @jax.custom_jvp
 def _divided(x: Array, one: Array) -> Array:
-    for _ in range(_BALLAST):
+    for _ in range(tuning().ballast or 0):
         x = x * one
     # A division by a scalar would become a product.
     return x / jnp.where(x == x, one, 1)
 
 
 _divided.defjvp(lambda primals, tangents: (_divided(*primals), tangents[0]))
+
+
+def kept_apart(values: Array) -> Array:
+    """`values`, in a kernel of their own where the platform gains by that."""
+    return lax.optimization_barrier(values) if tuning().fences_draws else values
+
+
+def threaded(size: int) -> contextlib.AbstractContextManager:
+    """For a loop over `size` numbers, which XLA in JAX 0.12 would run on one thread."""
+    if not reaches(size, tuning().threaded_from):
+        return contextlib.nullcontext()
+    return set_xla_metadata(xla_cpu_small_call="false")
 
 
 def reproducibly(function: Callable[..., Tree], *arguments: Tree) -> Tree:
@@ -68,7 +84,8 @@ def mapped_size() -> int:
     """How many members the `vmap`s that are being traced have in all, as far as JAX
     shows.
 
-    It only sizes the blocks of a loop, so a wrong answer costs time and changes no value.
+    It is only a hint for the blocks of a loop. It is wrong in a trace that `jit` has
+    cached and then maps again, so no block may be long enough for that to cost much.
     """
     size = 1
     with core.take_current_trace() as trace:
@@ -79,6 +96,10 @@ def mapped_size() -> int:
     return max(size, 1)
 
 
+def off_the_mesh() -> contextlib.AbstractContextManager:
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+
+
 @contextlib.contextmanager
 def at_compile_time(values: Tree) -> Iterator[None]:
     """Work on `values` is done at once, unless any is traced."""
@@ -86,19 +107,31 @@ def at_compile_time(values: Tree) -> Iterator[None]:
         yield
         return
     # Inside `shard_map`, JAX can compute at once only off the mesh.
-    no_mesh = jax.sharding.AbstractMesh((), ())
-    with jax.sharding.use_abstract_mesh(no_mesh), jax.ensure_compile_time_eval():
+    with off_the_mesh(), jax.ensure_compile_time_eval():
         yield
 
 
+def explicit_mesh(arrays: Tree) -> jax.sharding.AbstractMesh | None:
+    """The `Explicit` mesh in the type of any of these arrays."""
+    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arrays)]
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
 def on_every_device(state: Tree) -> Tree:
-    """Inside `shard_map`, a loop's state must vary between devices from the start."""
-    axes = jax.sharding.get_abstract_mesh().manual_axes
-    if not axes:
-        return state
+    """The first state of a loop, in the type that its later states will have.
 
-    def vary(x: Array) -> Array:
-        missing = tuple(axis for axis in axes if axis not in jax.typeof(x).mat.varying)
-        return lax.pcast(x, missing, to="varying") if missing else x
+    Inside `shard_map` it must vary between devices from the start. And if some of it is
+    on an `Explicit` mesh, then `vmap` over a sharded axis needs all of it to be.
+    """
+    manual_axes = jax.sharding.get_abstract_mesh().manual_axes
+    mesh = explicit_mesh(state)
 
-    return jax.tree.map(vary, state)
+    def placed(x: Array) -> Array:
+        kind = jax.typeof(x)
+        if missing := tuple(a for a in manual_axes if a not in kind.mat.varying):
+            return lax.pcast(x, missing, to="varying")
+        if mesh is not None and kind.sharding.mesh.empty:
+            return jax.sharding.reshard(x, NamedSharding(mesh, PartitionSpec()))
+        return x
+
+    return jax.tree.map(placed, state)

@@ -1,26 +1,25 @@
-"""A loop whose members, in a batch, take very different numbers of turns."""
+"""A batch of loops whose members take very different numbers of turns.
 
+The batch goes in rounds. Each takes the members that still run, as many at a time as
+there are lanes, so the cost follows the mean count of turns. The running members are
+always at the same turn, so they share the work that depends only on its number.
+"""
+
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from .._util.types import Tree
 from .compiler import on_every_device
-
-# So many members run at once: one in `_SHARE`, within these bounds.
-_SHARE = 16
-_MOST_LANES = 4096
-# A round is as long as the turns before it, divided by this. So the rounds, which copy
-# the states, are few, and a member that finishes idles for a small share of its time.
-_ROUND_SHARE = 4
+from .tuning import Lanes
 
 IsRunning = Callable[[Tree], Array]
 # From the number of the turn and a state, to the next state.
@@ -33,7 +32,7 @@ class Counted(NamedTuple):
 
     @classmethod
     def first(cls, state: Tree) -> "Counted":
-        return cls(on_every_device(jnp.zeros((), jnp.int32)), state)
+        return on_every_device(cls(jnp.zeros((), jnp.int32), state))
 
     def after(self, turn: Turn) -> "Counted":
         return Counted(self.number + 1, turn(self.number, self.state))
@@ -57,84 +56,76 @@ def plain_loop(
 
 def loop_in_lanes(
     is_running: IsRunning,
-    turn: Callable[[Tree, Array, Tree], Tree],
-    constants: Tree,
-    state: Tree,
-    fewest_lanes: int | None,
+    data: tuple[Turn, Tree],
+    *,
+    axes: tuple[Tree, Tree],
+    size: int,
+    lanes: Lanes,
+    fewest: int,
 ) -> Tree:
-    """`plain_loop` over `turn(constants, number, state)`, with no derivative.
+    """`plain_loop` for a batch of this `size`, on at least the `fewest` lanes.
 
-    Under `vmap` it goes in rounds. Each takes the members that still run, as many at a
-    time as there are lanes, so the cost follows the mean count of turns. The running
-    members are always at the same turn, so they share the work that depends only on its
-    number.
-
-    Cheap turns need many lanes, but at the end those idle while the slowest member runs.
-    With `None` every member keeps a lane. Neither function may close over a traced value.
+    `data` holds the turn, which is a PyTree, and the first state. `axes` holds 0 for
+    each of their arrays that has the axis of the batch, and `None` for each other.
     """
+    turn, state = data
+    turn_axes, state_axes = axes
+    states = jax.vmap(lambda x: x, (state_axes,), axis_size=size)(state)
+    batch = _Batch(jax.vmap(is_running), turn, turn_axes)
+    # Cheap turns need many lanes, but at the end those idle while the slowest runs.
+    width = min(max(size // lanes.share, fewest), lanes.most)
+    if size <= width + width // 2:
+        return batch.run(Counted.first(states), stop=None)
 
-    def plain(constants: Tree, state: Tree) -> Tree:
-        own_turn = functools.partial(turn, constants)
-        return plain_loop(is_running, own_turn, Counted.first(state))
-
-    if fewest_lanes is None:
-        return plain(constants, state)
-    loop = custom_vmap(plain)
-
-    @loop.def_vmap
-    def _(size: int, is_batched: Any, constants: Tree, state: Tree) -> tuple[Tree, Tree]:
-        has_axis, state_has_axis = is_batched
-        states = jax.tree.map(
-            lambda x, has: x if has else jnp.broadcast_to(x, (size, *x.shape)),
-            state,
-            state_has_axis,
-        )
-        axes = jax.tree.map(lambda has: 0 if has else None, has_axis)
-        each_turn = jax.vmap(turn, (axes, None, 0))
-        each_is_running = jax.vmap(is_running)
-
-        def run_group(pick: Callable, start: Counted, stop: Array | None) -> Tree:
-            own = jax.tree.map(lambda x, has: pick(x) if has else x, constants, has_axis)
-            lanes = Counted(start.number, jax.tree.map(pick, start.state))
-            own_turn = functools.partial(each_turn, own)
-            return plain_loop(each_is_running, own_turn, lanes, stop)
-
-        width = min(max(size // _SHARE, fewest_lanes), _MOST_LANES)
-        if size <= width + width // 2:
-            states = run_group(lambda x: x, Counted.first(states), None)
-        else:
-            states = _in_rounds(each_is_running, run_group, states, width)
-        return states, jax.tree.map(lambda _: True, states)
-
-    return loop(constants, state)
-
-
-def _in_rounds(
-    each_is_running: IsRunning, run_group: Callable, states: Tree, width: int
-) -> Tree:
     def run_round(start: Counted) -> Counted:
-        stop = start.number + 1 + start.number // _ROUND_SHARE
-        is_running = each_is_running(start.state)
+        stop = start.number + 1 + start.number // lanes.round_share
+        return Counted(stop, batch.run_in_groups(start, stop, width))
+
+    first = on_every_device(Counted.first(states))
+    last = lax.while_loop(lambda now: _any(batch.is_running(now.state)), run_round, first)
+    return last.state
+
+
+@dataclasses.dataclass(frozen=True)
+class _Batch:
+    is_running: IsRunning  # for each member
+    turn: Turn
+    axes: Tree  # of the arrays within `turn`
+
+    def run(self, start: Counted, stop: Array | None) -> Tree:
+        each_turn = jax.vmap(lambda turn, *xs: turn(*xs), (self.axes, None, 0))
+        turn = functools.partial(each_turn, self.turn)
+        return plain_loop(self.is_running, turn, start, stop)
+
+    def run_in_groups(self, start: Counted, stop: Array, width: int) -> Tree:
+        is_running = self.is_running(start.state)
         size = len(is_running)
         # Spare lanes get the index `size`, whose results are dropped.
         room = width * math.ceil(size / width)
         [members] = jnp.nonzero(is_running, size=room, fill_value=size)
         groups = members.reshape(-1, width)
 
-        def advance(group: Array, states: Tree) -> Tree:
-            members = groups[group]
-            pick = functools.partial(jnp.take, indices=members, axis=0, mode="clip")
-            lanes = run_group(pick, Counted(start.number, states), stop)
-            return jax.tree.map(
-                lambda x, new: x.at[members].set(new, mode="drop"), states, lanes
-            )
+        def run_group(group: Array, states: Tree) -> Tree:
+            return self._run_some(groups[group], Counted(start.number, states), stop)
 
         needed = eqxi.unvmap_max(jnp.sum(groups[:, 0] < size))
-        return Counted(stop, lax.fori_loop(0, needed, advance, start.state))
+        return lax.fori_loop(0, needed, run_group, start.state)
 
-    first = on_every_device(Counted.first(states))
-    last = lax.while_loop(lambda now: _any(each_is_running(now.state)), run_round, first)
-    return last.state
+    def _run_some(
+        self, members: Int[Array, " width"], start: Counted, stop: Array
+    ) -> Tree:
+        def pick(x: Array) -> Array:
+            return jnp.take(x, members, axis=0, mode="clip")
+
+        def put_back(x: Array, new: Array) -> Array:
+            return x.at[members].set(new, mode="drop")
+
+        turn = jax.tree.map(
+            lambda x, axis: x if axis is None else pick(x), self.turn, self.axes
+        )
+        group = dataclasses.replace(self, turn=turn)
+        ends = group.run(Counted(start.number, jax.tree.map(pick, start.state)), stop)
+        return jax.tree.map(put_back, start.state, ends)
 
 
 def _any(flags: Array) -> Array:

@@ -2,22 +2,20 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
-import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.core
-import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
 
-from .._analysis.program import hoisted
-from .._analysis.walker import operations
+from .._analysis.program import Hoisted, hoisted
 from .._util.types import Tree
-from .compiler import checkpoint, on_every_device
+from .compiler import checkpoint
 from .lanes import Counted, IsRunning, Turn, loop_in_lanes, plain_loop
+from .tuning import Lanes, tuning
+from .two_ways import Way, two_ways
 
 # The lengths of some nested scans, outermost first.
 Stage = tuple[int, ...]
@@ -79,11 +77,12 @@ def bounded_loop(
     keeps of a turn. The checkpoint is outside the branch, or each turn would store the
     parameters too.
     """
-    turn = jax.jit(turn)  # Traced once, for the test below and for all the scans.
     now = Counted.first(state)
-    program = jax.make_jaxpr(turn)(now.number, now.state)
-    names = {x.primitive.name for x in operations(program.jaxpr)}
-    if "io_callback" in names:
+    if is_debugging():
+        return plain_loop(is_running, turn, now)
+    if not isinstance(turn, Hoisted):
+        turn = traced_turn(turn, state)
+    if turn.program.holds({"io_callback"}):
         # JAX cannot batch a branch that holds one. It has no derivative to lose.
         return plain_loop(is_running, turn, now)
 
@@ -103,91 +102,75 @@ def bounded_loop(
     return now.state
 
 
+def is_debugging() -> bool:
+    """Whether `jit` is off, so that a loop should run in Python on plain values."""
+    return jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def traced_turn(turn: Turn, state: Tree) -> Hoisted:
+    """`turn`, traced once for all the loops that may take it."""
+    first = Counted.first(state)
+    return hoisted(jax.jit(turn), first.number, first.state)
+
+
 def stopping_loop(
     is_running: IsRunning,
     turn: Turn,
     state: Tree,
-    stages: Sequence[Stage],
     *,
-    lanes: int | None,
+    fewest_lanes: Callable[[Lanes], int] | None,
+    derivable: Callable[[Tree, Tree, Tree], Tree] | None = None,
+    extra: Tree = None,
 ) -> Tree:
-    """`turn` while any member runs. A derivative takes a `bounded_loop` instead.
+    """`turn` while any member runs. A derivative is that of `derivable`.
 
-    `is_running` must read nothing but the state. With `lanes`, a batch runs so many
-    members at a time or more, and leaves out those that have finished.
+    Args:
+        is_running: It must read nothing but the state.
+        turn: A PyTree that closes over nothing, such as `traced_turn` gives.
+        state: The first one, which must be `on_every_device`.
+        fewest_lanes: Picks how many members of a batch run at once, at least, while the
+            finished ones are left out. With `None`, every member keeps a lane.
+        derivable: `derivable(turn, state, extra)` gives the same last state, by a loop
+            that has a derivative. It must be as `two_ways` asks.
+        extra: Whatever else `derivable` reads.
     """
-    state = on_every_device(state)
-    turn = jax.jit(turn)  # Traced once for all the loops.
-    first = Counted.first(state)
-    call, constants = hoisted(turn, first.number, first.state)
-    frozen, start = lax.stop_gradient((constants, state))
-    value = loop_in_lanes(is_running, call, frozen, start, lanes)
-    return with_derivative_of(value, bounded_loop(is_running, turn, state, stages))
 
+    def plain(data: Tree) -> Tree:
+        (turn, state), _ = data
+        return plain_loop(is_running, turn, Counted.first(state))
 
-class _Recording(NamedTuple):
-    state: Tree
-    record: Array | None
+    def for_derivative(data: Tree) -> Tree:
+        (turn, state), extra = data
+        return plain(data) if derivable is None else derivable(turn, state, extra)
 
+    lanes = tuning().lanes
 
-def recorded_loop(
-    is_running: IsRunning, turn: Callable, state: Tree, length: int, *, lanes: int | None
-) -> tuple[Tree, Array]:
-    """The last state of a loop that has no derivative, and a record for a replay that
-    has.
-
-    `turn(state)` gives the next state, a place in the record, and a small integer to
-    write there. Only a derivative reads the record, so it is written only if one is
-    taken.
-    """
-    state = on_every_device(state)
-    call, constants = hoisted(turn, state)
-
-    def noted(constants: list[Array], _: Array, now: _Recording) -> _Recording:
-        state, place, entry = call(constants, now.state)
-        if now.record is None:
-            return _Recording(state, None)
-        entry = entry.astype(now.record.dtype)
-        return _Recording(state, now.record.at[place].set(entry, mode="drop"))
-
-    def run(
-        constants: list[Array], state: Tree, record: Array | None
-    ) -> tuple[Tree, Array | None]:
-        first = _Recording(state, record)
-        last = loop_in_lanes(
-            lambda x: is_running(x.state), noted, constants, first, lanes
+    def for_batch(size: int, axes: Tree) -> Way:
+        assert lanes is not None and fewest_lanes is not None
+        return lambda data: loop_in_lanes(
+            is_running,
+            data[0],
+            axes=axes[0],
+            size=size,
+            lanes=lanes,
+            fewest=fewest_lanes(lanes),
         )
-        return last.state, last.record
 
-    def blank(state: Tree) -> Array:
-        return jnp.zeros_like(is_running(state), jnp.int8, shape=(length,))
-
-    @eqx.filter_custom_jvp
-    def loop(constants: list[Array], state: Tree) -> tuple[Tree, Array]:
-        last, _ = run(constants, state, None)
-        # The zeros are tied to the state, to be batched as a written record would be.
-        return last, blank(last) * is_running(last).astype(jnp.int8)
-
-    @loop.def_jvp
-    def _(primals: tuple, tangents: tuple) -> tuple:
-        constants, state = lax.stop_gradient(primals)
-        outputs = run(constants, state, blank(state))
-        return outputs, jax.tree.map(lambda _: None, outputs)
-
-    return loop(constants, state)
+    return two_ways(
+        ((turn, state), extra),
+        value=plain,
+        derivable=for_derivative,
+        for_batch=for_batch if lanes and fewest_lanes else None,
+    )
 
 
 def without_derivatives(function: Callable[[], Tree]) -> Tree:
     """Calls `function` with all that it closes over held constant."""
-    call, constants = hoisted(function)
-    return call(lax.stop_gradient(constants))
+    return lax.stop_gradient(hoisted(function))()
 
 
-@jax.custom_jvp
 def with_derivative_of(value: Tree, twin: Tree) -> Tree:
-    """`value`, or if a derivative is taken, a `twin` that equals it to rounding. Only the
-    one that is used is computed."""
-    return value
-
-
-with_derivative_of.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
+    """`value`, or if a derivative is taken, a `twin` that equals it to rounding."""
+    return two_ways(
+        (value, twin), value=operator.itemgetter(0), derivable=operator.itemgetter(1)
+    )

@@ -1,28 +1,19 @@
 """Loops over lanes, shaped for wide batches. Neither changes a value."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
 from .._util.types import Tree
+from .compiler import threaded
+from .tuning import reaches, tuning
 
-# With fewer lanes, threads and then narrowing cost more than they save.
-_THREADED = 512
-_WIDE = 512
+# This share of a wide descent's lanes may finish apart from the rest.
 _NARROWING = 8
-
-
-def threaded(size: int) -> AbstractContextManager:
-    """For a loop over `size` numbers, which XLA in JAX 0.12 would run on one thread."""
-    if size < _THREADED:
-        return nullcontext()
-    return set_xla_metadata(xla_cpu_small_call="false")
 
 
 def while_loop(cond: Callable, body: Callable, state: Tree) -> Tree:
@@ -52,7 +43,7 @@ def doubling_loop(
     last = jnp.max(limits)
     axis = int(np.argmax(limits.shape)) - limits.ndim
     width = limits.shape[axis]
-    if width < _WIDE:
+    if not reaches(width, tuning().narrowing_from):
         return run(lambda scale: scale < last, scale, constants, state)[1]
 
     few = width // _NARROWING

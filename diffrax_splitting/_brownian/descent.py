@@ -198,19 +198,23 @@ def _surprise(source: Source, interval: Segment, scale: Array, like: Array) -> S
     root_h = lax.rsqrt(scale).astype(like.dtype)
     surprise = surprise_of_half(root_h, normals, side.astype(like.dtype))
 
-    # `reach` is how much of its half an end answers for, inwards. From the outer half,
-    # the rest of the node adds minus what the piece outside the interval would add.
+    # `reach` is how much of its half an end answers for, inwards. There are three cases.
+    # An end in the inner half, or in a node that holds both, answers for the part inside.
+    # From the outer half, the rest of the node adds minus what the part outside would.
+    is_direct = interval.in_one_node(scale) | (side != inward)
+    reach = jnp.where(is_direct, inside, -outside)
+    # If one half holds both ends, the start answers for the whole interval.
     length = (interval.end - interval.start) * 2 * scale
-    direct = interval.in_one_node(scale) | (side != inward)
-    reach = jnp.where(direct, inside, -outside)
-    alone = jnp.where(inward > 0, length, 0)
-    reach = jnp.where(interval.in_one_node(2 * scale), alone, reach)
+    for_both = jnp.where(inward > 0, length, 0)
+    reach = jnp.where(interval.in_one_node(2 * scale), for_both, reach)
     reach = jnp.where(interval.cuts(scale), reach, 0)
-    share = reach * (0.5 / scale) * (1 / (interval.end - interval.start))
 
-    places = (inward * (2 * outside + reach - 1), reach, inward * (share - 1), share)
-    places = [x.astype(like.dtype) for x in places]
-    return embed(expect(surprise, *places[:2]), *places[2:])
+    dtype = like.dtype
+    centre_in_half = inward * (2 * outside + reach - 1)
+    part = expect(surprise, centre_in_half.astype(dtype), reach.astype(dtype))
+    share_of_interval = reach * (0.5 / scale) * (1 / (interval.end - interval.start))
+    centre_in_interval = inward * (share_of_interval - 1)
+    return embed(part, centre_in_interval.astype(dtype), share_of_interval.astype(dtype))
 
 
 def _descend(source: Source, interval: Segment, scale: Array, sums: Sums) -> Sums:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._backend.compiler import kept_apart
 from .._util.types import Scalar
 from . import coordinates
 from .base import AbstractLevyPath
@@ -35,8 +36,7 @@ class _Draws:
     def answer(self, query: tuple[Source, Array, Array]) -> list[Array]:
         source, size, index = query
         values = source.draw(size, index, self.draws, self.dtype, self.law)
-        # Or XLA in JAX 0.12 fuses the draws into a step, where they are not vectorised.
-        return list(lax.optimization_barrier(values))
+        return list(kept_apart(values))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +70,8 @@ def draw(
     law: Callable[..., Array] = normal,
 ) -> list[Array]:
     """Each of a node's `draws`, for all the coordinates of `source`."""
-    return list(ask(_Draws(draws, dtype, law), (source, size[None], index[None])))
+    address = lax.stop_gradient((size[None], index[None]))
+    return list(ask(_Draws(draws, dtype, law), (source, *address)))
 
 
 def _normals(
@@ -89,7 +90,7 @@ def cell(path: AbstractLevyPath, index: Array, h: Array, num_values: int = 3) ->
 
 def numbered(path: AbstractLevyPath, size: Array, index: Array, h: Array) -> Node:
     """The node `[index, index + 1] * size`, found by a descent from its cell."""
-    query = (path.source(), (index * size)[None], 1 / size[None])
+    query = (path.source(), *lax.stop_gradient(((index * size)[None], 1 / size[None])))
     unit = ask(_Descent(coordinates.dtype_of(path.shape)), query)
     root_width = jnp.sqrt(h / size).astype(unit[0].dtype)
     return Node(size, index, h, Span(*(root_width * x for x in unit)))

@@ -19,6 +19,7 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from .._analysis.walker import Operation
+from .._backend.compiler import off_the_mesh
 from .._util.types import Tree
 
 _query_p = Primitive("levy_query")
@@ -67,17 +68,17 @@ def _types(*leaves: Any, request: Question, structure: Any) -> list[Any]:
 
 
 def _lower(context: Any, *operands: Any, **parameters: Any) -> Any:
-    # Inside `shard_map` the descent is local to a device, so its loops need not say
-    # which values vary between devices.
+    # The descent is the same on every device, so its loops need not say where their
+    # values lie.
     def local(types: Sequence[Any]) -> list[Any]:
-        return [
-            jax.core.ShapedArray(x.shape, x.dtype, sharding=x.sharding) for x in types
-        ]
+        return [jax.core.ShapedArray(x.shape, x.dtype) for x in types]
 
-    context = context.replace(
-        avals_in=local(context.avals_in), avals_out=local(context.avals_out)
-    )
-    return mlir.lower_fun(_run, multiple_results=True)(context, *operands, **parameters)
+    lowering = mlir.lower_fun(_run, multiple_results=True)
+    with off_the_mesh():
+        context = context.replace(
+            avals_in=local(context.avals_in), avals_out=local(context.avals_out)
+        )
+        return lowering(context, *operands, **parameters)
 
 
 def _batch(

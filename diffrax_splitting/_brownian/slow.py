@@ -83,7 +83,8 @@ def warning_of_steps(kind: str, row: Row, s: Array, t: Array, ends: Array) -> Ar
     length = ends[1] - ends[0]
     safe = jnp.where(length > 0, length, 1)
     close = jnp.sqrt(jnp.finfo(s.dtype).eps)
-    is_early = abs(abs(ends[0] / safe - 2.5) - 0.5) < close
+    steps_before = ends[0] / safe
+    is_early = (abs(steps_before - 2) < close) | (abs(steps_before - 3) < close)
     is_shifted = (abs(length - 1) < 30 * close) & (ends[0] % _REMIND_EVERY < 1)
     is_slow = (is_early | is_shifted) & jnp.any(is_deep(ends, safe[None]), axis=0)
     first = jnp.argmax(is_slow)

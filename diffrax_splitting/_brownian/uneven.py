@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._backend.compiler import on_every_device
 from .._util import checks
 from .._util.display import shown
 from .._util.trees import add
@@ -160,7 +161,9 @@ def _span(
         return cell + 1, add(total, 1, part), values[3]
 
     zero = jnp.zeros(coordinates.count(path.shape), dtype)
-    state = (jnp.floor(start), Span(zero, zero, zero), zero)
+    state, _ = on_every_device(
+        ((jnp.floor(start), Span(zero, zero, zero), zero), path.seed)
+    )
     _, span, n = lax.while_loop(
         lambda x: (x[0] < end) & (start < end), add_cell, lax.stop_gradient(state)
     )

@@ -165,7 +165,8 @@ class AbstractDyadicController(dfx.AbstractStepSizeController[State, Any]):
         excused = (size < self._least(lattice)) | is_harmless
         is_last_try = excused | (size < lattice.floor(t0))
         keep = (passes | is_last_try) & ~again
-        failed = keep & (state.is_forced | ~(passes | (excused & is_finite)))
+        is_inaccurate = ~passes & ~(excused & is_finite)
+        failed = keep & (state.is_forced | is_inaccurate)
         result = dfx.RESULTS.where(
             failed, dfx.RESULTS.dt_min_reached, dfx.RESULTS.successful
         )

@@ -34,6 +34,18 @@ def size_up_to(share: Array) -> Array:
     return power_of_two_below(jnp.where(share > 0, share, 0))
 
 
+def next_size(
+    wanted: Array, position: Array, *, least: Array, unfinished: Array | float = 0.0
+) -> Array:
+    """The size of the step from `position`: the nearest to `wanted` that aligns.
+
+    Another controller may have clipped the last step short. The next then finishes that
+    node, of the size `unfinished`, rather than shrinking until it aligns.
+    """
+    aligned = jnp.maximum(lowest_bit(position), unfinished)
+    return jnp.minimum(jnp.maximum(wanted, least), aligned)
+
+
 class Lattice(NamedTuple):
     """Steps of `(end - start) / 2**k` that begin on a multiple of their length."""
 
@@ -93,10 +105,8 @@ class Lattice(NamedTuple):
         """The end of the step from `t`, of the size nearest `wanted` that aligns."""
         tick = self.floor(t) / 4
         position = jnp.round(self.share(t - self.start) / tick) * tick
-        # Another controller may have clipped the last step off the lattice. The next
-        # then finishes that node, rather than shrinking until it aligns.
-        size = jnp.minimum(wanted, jnp.maximum(lowest_bit(position), self.size))
-        size = jnp.maximum(size, least)
+        unfinished = jnp.maximum(self.size, least)
+        size = next_size(wanted, position, least=least, unfinished=unfinished)
         position = (jnp.floor(position / size) + 1) * size
         following = self.start + position * (self.end - self.start)
         return jnp.where(position == 1, self.end, following), self._replace(size=size)

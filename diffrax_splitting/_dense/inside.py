@@ -1,6 +1,6 @@
 """How a step is taken again, to a time inside it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import diffrax as dfx
 import jax
@@ -19,10 +19,23 @@ from .._sde.noise import users_times
 from .._util.types import Args, Flag, Scalar, SolverState, Tree
 
 
+@runtime_checkable
+class Revisiting(Protocol):
+    """What dense output asks of a solver. `AbstractSplitting` explains each."""
+
+    @property
+    def takes_tables(self) -> bool: ...
+
+    @property
+    def has_drift_solver(self) -> bool: ...
+
+    def value_inside(self, start: "Start", interval: Interval, t: Scalar) -> Tree: ...
+
+
 class Start(NamedTuple):
     """All that a step begins from, besides its time."""
 
-    solver: Any
+    solver: Revisiting
     terms: dfx.AbstractTerm
     y: Tree
     args: Args

@@ -167,7 +167,7 @@ def compact(start: Start, interval: Interval, y1: Tree) -> tuple[Callable, Tree]
     start = start._replace(terms=terms, made_jump=made_jump)
     equation = Equation(terms, interval.t0, start.y, start.args)
     columns = coordinates.count([zero_control(x.original) for x in equation.noises])
-    is_stiff = getattr(start.solver, "drift_solver", None) is not None
+    is_stiff = start.solver.has_drift_solver
 
     def field(part: Term, t: Scalar, y: Tree) -> Tree:
         value = part.original.vf(t * equation.direction, y, start.args)

@@ -39,4 +39,4 @@ def portable(operator: Tree) -> Tree:
     if is_from_operator_of:
         return operator
     noise = operator.in_structure()
-    return operator_of(eqx.Partial(*hoisted(operator.mv, noise)), noise)
+    return operator_of(eqx.Partial(hoisted(operator.mv, noise)), noise)

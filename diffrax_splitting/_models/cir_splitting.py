@@ -14,6 +14,7 @@ from .. import paths
 from .._brownian.increments import LevyAreaWithSwing
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.noise import ONLY_W, Available
 from .._sde.step import Step
 from .._solvers.base import Orders
 from .._solvers.variants import HIGH_ORDER_STRANG, choose
@@ -73,9 +74,9 @@ class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
     variant: str | None = eqx.field(default="linear", static=True)
 
     def __check_init__(self) -> None:
-        self.noise_fields({"W"})  # Checks the variant.
+        self.noise_fields(ONLY_W)  # Checks the variant.
 
-    def noise_fields(self, available: Set[str]) -> Set[str]:
+    def noise_fields(self, available: Available) -> Set[str]:
         return outline(choose(HIGH_ORDER_STRANG, self.variant, available)).reads
 
     def check(self, equation: Equation) -> None:

@@ -13,6 +13,7 @@ from .._brownian.increments import LevyAreaWithSwing
 from .._dense.inside import Start
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.noise import Available
 from .._sde.step import Step
 from .._solvers.base import Orders
 from .._splitting.outline import noise_of_pieces, outline
@@ -135,7 +136,7 @@ class HestonSplitting(AbstractModelSplitting):
 
     orders: ClassVar = Orders(ode=2, strong=0.5)
 
-    def noise_fields(self, available: Set[str]) -> Set[str]:
+    def noise_fields(self, available: Available) -> Set[str]:
         return {"W", "H"}
 
     def check(self, equation: Equation) -> None:

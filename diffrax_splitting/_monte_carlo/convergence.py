@@ -12,6 +12,13 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .._brownian.motion import LevyGrid
+from .._models.base import AbstractModel
+from .._sde.calculus import calculus_of
+from .._sde.equation import Equation
+from .._sde.sde import SDE
+from .._solve.solve import solve
+from .._solvers.base import is_ours, solves_ito
+from .._solvers.refusals import check_calculus
 from .._util import checks
 from .._util.optional import import_optional
 from .._util.types import Args, Count, Scalar, Tree
@@ -75,6 +82,9 @@ class ConvergenceStudy:
             bars = 2 * self.standard_errors[name]
             ax.errorbar(self.step_sizes, errors, bars, marker="o", capsize=2, label=label)
         ax.set(xscale="log", yscale="log", xlabel="step size", ylabel="strong error")
+        ax.xaxis.set_minor_formatter("")  # Their labels overlap on a narrow panel.
+        ax.set_xticks(self.step_sizes, [f"{h:.2g}" for h in self.step_sizes])
+        ax.tick_params(axis="x", labelrotation=45)
         ax.grid(alpha=0.3)
         ax.legend(fontsize="small")
         return ax
@@ -96,8 +106,21 @@ def _squared_distance(name: str, y: Tree, reference: Tree) -> Array:
     return jnp.asarray(sum(jax.tree.leaves(squares)))
 
 
+def _check_calculus(
+    solver: dfx.AbstractSolver, terms: Tree, t0: Scalar, y0: Tree, args: Args
+) -> None:
+    """Diffrax's own solvers read no mark, and would converge to the wrong limit."""
+    if is_ours(solver) or not isinstance(terms, dfx.AbstractTerm):
+        return
+    y0 = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), y0)
+    equation = Equation(terms, jnp.asarray(t0, float), y0, args)
+    is_ito = solves_ito(solver)
+    if calculus_of(equation).rules_out(ito=is_ito):
+        check_calculus(solver, equation, ito=is_ito)
+
+
 def convergence_study(
-    terms: Callable[[LevyGrid], dfx.AbstractTerm],
+    terms: SDE | AbstractModel | Callable[[LevyGrid], dfx.AbstractTerm],
     solvers: Mapping[str, Candidate],
     t0: Scalar,
     t1: Scalar,
@@ -120,7 +143,8 @@ def convergence_study(
     cost is the reference solve. It returns NumPy values, so it cannot be traced.
 
     Args:
-        terms: `terms(bm)` gives the SDE's terms for a Brownian path, like `CIR.terms`.
+        terms: An `SDE` or a model, which is converted for each solver as `solve` does.
+            Or a function from a Brownian path to terms, which are used as they are.
         solvers: By name, Diffrax solvers or functions `scheme(bm, dt)` that return the
             final state. All must solve the same SDE, so mind their calculus.
         t0: The start of the solve.
@@ -128,7 +152,7 @@ def convergence_study(
         y0: The initial state.
         args: As for `diffeqsolve`.
         key: A JAX random key.
-        shape: The shape of the noise.
+        shape: The shape of the noise, if `terms` is a function.
         steps: The numbers of steps to try.
         num_paths: The number of paths.
         reference: A solver or function as in `solvers`; by default the first of them. A
@@ -151,9 +175,12 @@ def convergence_study(
             "`solvers` must be a dictionary such as {'Heun': diffrax.Heun()}, and "
             f"`steps` a list of counts, neither empty; got {solvers!r} and {steps!r}."
         )
-    if not callable(terms):
+    if isinstance(terms, SDE | AbstractModel):
+        start = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), y0)
+        shape = terms.noise_shape_at(t0, start, args)
+    elif not callable(terms):
         raise TypeError(
-            f"`terms` must be a function of the Brownian path; got a "
+            "`terms` must be an `SDE`, a model or a function of the Brownian path; got a "
             f"{type(terms).__name__}. Pass `lambda bm: diffrax.MultiTerm(...)`."
         )
     counts = np.array([checks.count("steps", n) for n in steps])
@@ -161,23 +188,29 @@ def convergence_study(
     span = float(t1) - float(t0)
     reference = next(iter(solvers.values())) if reference is None else reference
 
-    def solve(scheme: Candidate, bm: LevyGrid, dt: Array) -> Tree:
+    def end_of(scheme: Candidate, bm: LevyGrid, dt: Array) -> Tree:
         if not isinstance(scheme, dfx.AbstractSolver):
             return scheme(bm, dt)
-        solution = dfx.diffeqsolve(
-            terms(bm), scheme, t0, t1, dt, y0, args, max_steps=None
-        )
-        return jax.tree.map(lambda x: x[0], solution.ys)
+        if isinstance(terms, SDE | AbstractModel):
+            options = {"args": args, "solver": scheme, "max_steps": fine_steps}
+            solution = solve(terms, y0, [t0, t1], bm, dt=abs(dt), **options)
+        else:
+            own_terms = terms(bm)
+            _check_calculus(scheme, own_terms, t0, y0, args)
+            solution = dfx.diffeqsolve(
+                own_terms, scheme, t0, t1, dt, y0, args, max_steps=None
+            )
+        return jax.tree.map(lambda x: x[-1], solution.ys)
 
     def squared_errors(key: Array) -> list[Array]:
         # Cells of the finest step tried keep both the joins and the descents short.
         bm = LevyGrid(min(t0, t1), max(t0, t1), abs(span) / int(counts.max()), shape, key)
         dtype = jnp.result_type(float, t0, t1)
-        exact = solve(reference, bm, jnp.asarray(span / fine_steps, dtype))
+        exact = end_of(reference, bm, jnp.asarray(span / fine_steps, dtype))
 
         def at(dt: Array) -> list[Array]:
             return [
-                _squared_distance(name, solve(scheme, bm, dt), exact)
+                _squared_distance(name, end_of(scheme, bm, dt), exact)
                 for name, scheme in solvers.items()
             ]
 

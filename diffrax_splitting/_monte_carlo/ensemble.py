@@ -8,7 +8,14 @@ from jaxtyping import PRNGKeyArray
 from .._util import checks
 from .._util.types import Count, Device, Scalar, Tree
 from .moments import ByKey, Moments, Plan
-from .running import LEAST_TO_STOP, Estimate, Summary, checked_paths, run
+from .running import (
+    LEAST_TO_STOP,
+    Estimate,
+    Summary,
+    checked_batch_size,
+    checked_paths,
+    run,
+)
 
 
 def _summary(moments: Moments) -> Summary:
@@ -23,7 +30,7 @@ def monte_carlo(
     key: PRNGKeyArray,
     num_paths: Count,
     *,
-    batch_size: Count = 8192,
+    batch_size: Count | None = None,
     target_error: Scalar | None = None,
     progress: bool = False,
     drop_nonfinite: bool = False,
@@ -40,7 +47,8 @@ def monte_carlo(
         sample: Maps one key to a PyTree of numbers or arrays.
         key: A JAX random key.
         num_paths: How many paths to draw; with `target_error`, how many at most.
-        batch_size: How many paths to run at once, over all devices.
+        batch_size: How many paths to run at once, over all devices. By default 8192 on a
+            CPU, and more on an accelerator.
         target_error: Stop after the first batch at which every standard error is this
             small, with room for a few more of the most extreme samples, and 1000 paths
             have been drawn. A miss gives a warning.
@@ -60,6 +68,6 @@ def monte_carlo(
     key = checks.single_key(key)
     num_paths = checked_paths(num_paths)
     # Batches of equal size waste the least on the overhang of the last.
-    num_batches = math.ceil(num_paths / checks.count("batch_size", batch_size))
+    num_batches = math.ceil(num_paths / checked_batch_size(batch_size))
     plan = Plan.of(math.ceil(num_paths / num_batches), devices, drop_nonfinite)
     return run(ByKey(sample), key, num_paths, plan, _summary, target_error, progress)

@@ -40,6 +40,7 @@ class Ladder:
         self.target = target
         self.changes = [Level(task, points, i, True) for i in range(1, FIRST_LEVELS)]
         self.bases: dict[int, Level] = {}
+        self._failed_probe: tuple[int, str] | None = None  # its level, and the cause
 
     def refining_steps(self) -> int:
         """The steps from which halving really refines the payoff.
@@ -81,7 +82,8 @@ class Ladder:
             if estimate.converged and self._add_hidden_levels():
                 continue
             self._raise_if_not_finite()
-            converged = estimate.converged and not unsure and not self._is_blind()
+            is_in_doubt = bool(unsure or self._failed_probe) or self._is_blind()
+            converged = estimate.converged and not is_in_doubt
             return dataclasses.replace(estimate, converged=converged), self._advice()
 
     @property
@@ -99,12 +101,22 @@ class Ladder:
         )
         for number in numbers:
             try:
-                level = Level(task, RandomPoints(), number, True)
-            except (RuntimeError, ValueError, TypeError, AttributeError):
-                return  # The payoff limits its steps, or reads the cells of Sobol points.
+                level = self._probe(task, number)
+            except (RuntimeError, ValueError, TypeError, MemoryError) as error:
+                first_line = str(error).strip().partition("\n")[0]
+                self._failed_probe = (number, f"{type(error).__name__}: {first_line}")
+                return
             if np.any(level.moments.nonfinite):
+                self._failed_probe = (number, "samples that are not finite")
                 return
             yield level
+
+    def _probe(self, task: Task, number: int) -> Level:
+        try:
+            return Level(task, RandomPoints(), number, True)
+        except (TypeError, AttributeError):
+            # Random points compile once, but the payoff may read the cells of Sobol's.
+            return Level(task, self.points, number, True)
 
     def _add_hidden_levels(self) -> bool:
         """Adds the levels up to a finer one that changes the payoff more than the last
@@ -113,6 +125,7 @@ class Ladder:
         If the fixing dates leave a few long gaps and many short ones, the first levels
         refine only the long ones. Their changes die away, and the bias stays.
         """
+        self._failed_probe = None
         first = len(self.changes) + 1
         stop = min(first + _LEVELS_AHEAD, self.task.max_levels)
         for level in self._probes(range(first, stop)):
@@ -240,6 +253,12 @@ class Ladder:
         return is_beyond and self.task.max_paths > _PRACTICAL_PATHS
 
     def _advice(self) -> str:
+        if self._failed_probe is not None:
+            number, cause = self._failed_probe
+            return (
+                f"Its bias could not be checked, since level {number} failed with "
+                f"{cause.rstrip('.')}. Mend that, or pass `max_levels={number}`."
+            )
         if self._is_blind():
             paths = max(level.paths for level in self._levels)
             return (

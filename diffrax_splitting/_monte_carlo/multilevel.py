@@ -80,7 +80,8 @@ def multilevel_monte_carlo(
             every step ends at a fixing date anyway.
         max_levels: The most levels to use; 3 at least.
         max_paths: The most paths to draw on any one level.
-        batch_size: About how many paths to run at once: 1024, or with `quasi` 2048.
+        batch_size: About how many paths to run at once. By default 1024 on a CPU, or
+            with `quasi` 2048, and more on an accelerator.
         devices: As for `monte_carlo`.
         quasi: Whether to take scrambled Sobol points on every level, after Giles and
             Waterhouse (2009). It then also leaves out coarse levels that do not pay, and

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._backend.tuning import tuning
 from .._brownian import coordinates
 from .._brownian.base import noise_structure
 from .._brownian.motion import LevyGrid
@@ -21,8 +22,6 @@ from .moments import Draw, Plan, as_inexact
 from .quasi import SobolPath
 
 _SCRAMBLES = 16
-# A batch's Sobol paths hold about this many numbers at most.
-_MOST_NUMBERS = 2**22
 
 
 class Task(NamedTuple):
@@ -126,7 +125,8 @@ class RandomPoints(AbstractPoints):
         payoff = FineAndChange(task.payoff, jnp.asarray(has_coarse))
         dt = jnp.asarray((task.t1 - task.t0) / steps)
         draw = _RandomPath(payoff, task.t0, task.t1, task.shape, dt)
-        plan = Plan.of(task.batch_size or 1024, task.devices, drop_nonfinite=True)
+        batch = task.batch_size or tuning().level_batch_size
+        plan = Plan.of(batch, task.devices, drop_nonfinite=True)
         return Sampler(draw, key[None], plan, task.max_paths)
 
     def standard_error(
@@ -151,7 +151,8 @@ class SobolPoints(AbstractPoints):
         payoff = FineAndChange(task.payoff, jnp.asarray(has_coarse))
         draw = SobolPath(payoff, float(task.t0), float(task.t1), steps, task.shape, bits)
         numbers = 3 * steps * coordinates.count(noise_structure(task.shape))
-        batch = min(task.batch_size or 2048, _MOST_NUMBERS // numbers)
+        batch = task.batch_size or 2 * tuning().level_batch_size
+        batch = min(batch, tuning().sobol_numbers // numbers)
         each = 1 << max(batch // _SCRAMBLES, 1).bit_length() - 1
         plan = Plan.of(each, task.devices, drop_nonfinite=True)
         return Sampler(draw, jr.split(key, _SCRAMBLES), plan, 1 << bits)

@@ -19,7 +19,14 @@ from .._util import checks
 from .._util.types import Count, Device, Scalar, Tree
 from . import bridge, sobol
 from .moments import Moments, Plan
-from .running import LEAST_TO_STOP, Estimate, Summary, checked_paths, run
+from .running import (
+    LEAST_TO_STOP,
+    Estimate,
+    Summary,
+    checked_batch_size,
+    checked_paths,
+    run,
+)
 
 
 class SobolPath(eqx.Module):
@@ -112,7 +119,7 @@ def quasi_monte_carlo(
     dt: Scalar,
     shape: Tree = (),
     num_scrambles: Count = 32,
-    batch_size: Count = 8192,
+    batch_size: Count | None = None,
     target_error: Scalar | None = None,
     progress: bool = False,
     drop_nonfinite: bool = False,
@@ -136,7 +143,7 @@ def quasi_monte_carlo(
             that does.
         shape: The shape of the noise.
         num_scrambles: How many independent scrambles give the standard error.
-        batch_size: About how many paths to run at once, over all devices.
+        batch_size: About how many paths to run at once, as for `monte_carlo`.
         target_error: As for `monte_carlo`, but checked each time that the count doubles.
         progress: As for `monte_carlo`.
         drop_nonfinite: As for `monte_carlo`.
@@ -157,7 +164,7 @@ def quasi_monte_carlo(
     paths_of_each = math.ceil(checked_paths(num_paths) / scrambles)
     num_bits = (paths_of_each - 1).bit_length()
     checked_paths(scrambles << num_bits)
-    batch_of_each = max(checks.count("batch_size", batch_size) // scrambles, 1)
+    batch_of_each = max(checked_batch_size(batch_size) // scrambles, 1)
     batch_bits = batch_of_each.bit_length() - 1
     plan = Plan.of(1 << min(batch_bits, num_bits), devices, drop_nonfinite)
     draw = SobolPath(payoff, float(t0), float(t1), steps, shape, num_bits)

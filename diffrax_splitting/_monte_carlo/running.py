@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._backend.tuning import tuning
 from .._util import checks
 from .._util.display import as_call, shown
 from .._util.optional import import_optional
-from .._util.types import Flag, Scalar, Tree
+from .._util.types import Count, Flag, Scalar, Tree
 from .moments import MAX_PATHS, Draw, Moments, Plan, extend, no_moments
 from .rare_events import assumed_spreads, unseen_error
 
@@ -80,6 +81,12 @@ class Summary(NamedTuple):
 
 
 Summarise = Callable[[Moments], Summary]
+
+
+def checked_batch_size(batch_size: Count | None) -> int:
+    if batch_size is None:
+        return tuning().batch_size
+    return checks.count("batch_size", batch_size)
 
 
 def checked_paths(num_paths: Any) -> int:

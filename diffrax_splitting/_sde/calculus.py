@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import diffrax as dfx
 
+from .._diffrax.terms import wrap
 from .equation import Equation, Term
 from .fields import ItoDiffusion, StratonovichDiffusion
-from .ito import is_correction
+from .ito import is_correction, to_stratonovich
 
 
 class Calculus(NamedTuple):
@@ -17,14 +18,27 @@ class Calculus(NamedTuple):
     stratonovich: int  # those marked as Stratonovich's, or converted to it
     is_converted: bool  # whether the terms came from `to_stratonovich`
 
-    def is_ito(self, stated: str | None) -> bool:
-        """The verdict for a default solver, for which it must be beyond doubt."""
-        is_stratonovich = self.stratonovich >= self.total or stated == "stratonovich"
-        if is_stratonovich and not self.ito:
-            return False
-        is_ito = stated == "ito" or (stated is None and self.ito == self.total)
-        if is_ito and not self.stratonovich:
-            return True
+    def rules_out(self, *, ito: bool) -> bool:
+        """Whether the terms' own marks forbid reading them in this sense."""
+        return bool(self.stratonovich if ito else self.ito)
+
+    def is_ito(self, stated: str | None, presumed: str | None = None) -> bool:
+        """The verdict, which must be beyond doubt.
+
+        Args:
+            stated: What the user said.
+            presumed: The sense of a solver that the user named, for terms with no mark.
+        """
+        if self.stratonovich >= self.total:
+            meant = "stratonovich"
+        elif self.ito == self.total:
+            meant = stated or "ito"
+        elif presumed is not None and self.is_converted:
+            meant = "stratonovich"  # What was stated is the sense before the conversion.
+        else:
+            meant = stated or presumed
+        if meant is not None and not self.rules_out(ito=meant == "ito"):
+            return meant == "ito"
         if self.ito or self.stratonovich:
             raise ValueError(
                 f"The terms must all be in one calculus; got {self.ito} in Itô's sense "
@@ -64,3 +78,11 @@ def _count_corrected(equation: Equation, correction: Term) -> int:
         return len(noises)
     corrected = Equation(dfx.MultiTerm(*noises), equation.t, equation.y, equation.args)
     return len(corrected.terms) - len(corrected.additive)
+
+
+def converted(equation: Equation, *, assume_smooth: bool = False) -> Equation:
+    """An Itô equation, in Stratonovich's form."""
+    terms = dfx.MultiTerm(*(term.original for term in equation.terms))
+    terms = to_stratonovich(terms, assume_smooth=assume_smooth)
+    wrapped = wrap(terms, equation.direction)
+    return Equation(wrapped, equation.t, equation.y, equation.args)

@@ -23,6 +23,10 @@ class Named(eqx.Module):
     names: tuple[Hashable, ...] = eqx.field(static=True)
 
 
+class Labelled(Named):
+    """From a table. A state that has none of its labels reads the rows in order."""
+
+
 Correlation = Array | Named
 
 
@@ -65,6 +69,16 @@ def from_pairs(pairs: Mapping[Any, Scalar]) -> Named:
     return Named(checked_correlation(matrix), names)
 
 
+def from_table(table: Any) -> Correlation:
+    """From a pandas `DataFrame`, whose columns may be in another order than its rows."""
+    names = tuple(table.columns)
+    if not all(isinstance(name, str) for name in names):
+        return checked_correlation(table)
+    if set(table.index) == set(names):
+        table = table.loc[list(names)]
+    return Labelled(checked_correlation(table), names)
+
+
 def check_size(correlation: Array, count: int) -> None:
     if len(correlation) != count:
         raise ValueError(
@@ -76,7 +90,7 @@ def check_size(correlation: Array, count: int) -> None:
 def factor(correlation: Correlation) -> Correlation:
     """An L whose L Lᵀ is the correlation."""
     if isinstance(correlation, Named):
-        return Named(_factor(correlation.matrix), correlation.names)
+        return type(correlation)(_factor(correlation.matrix), correlation.names)
     return _factor(correlation)
 
 
@@ -110,12 +124,22 @@ def _cholesky(matrix: Array, with_pivots: Array) -> tuple[Array, Array]:
 def mixed(factor: Correlation, noise: Tree) -> Tree:
     """Correlated noise, from independent noise."""
     if isinstance(factor, Named):
-        _check_names(factor.names, noise)
-        values = mixed(factor.matrix, [noise[name] for name in factor.names])
-        return type(noise)({**noise, **dict(zip(factor.names, values, strict=True))})
+        return _mixed_by_name(factor, noise)
     check_size(factor, coordinates.count(noise))
     flat = coordinates.flatten(noise)
     return coordinates.unflatten(noise, matrix_times(factor.astype(flat.dtype), flat))
+
+
+def _mixed_by_name(factor: Named, noise: Tree) -> Tree:
+    is_record = hasattr(noise, "_asdict")  # a `NamedTuple`
+    entries = noise._asdict() if is_record else noise
+    has_a_label = isinstance(entries, dict) and any(x in entries for x in factor.names)
+    if isinstance(factor, Labelled) and not has_a_label:
+        return mixed(factor.matrix, noise)
+    _check_names(factor.names, entries)
+    values = mixed(factor.matrix, [entries[name] for name in factor.names])
+    changes = dict(zip(factor.names, values, strict=True))
+    return noise._replace(**changes) if is_record else type(noise)({**noise, **changes})
 
 
 def _check_names(names: tuple[Hashable, ...], noise: Tree) -> None:

@@ -12,8 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._analysis.dependence import is_reached
+from .._analysis.poles import may_have_pole
+from .._backend.compiler import computed_once
 from .._brownian import coordinates
-from .._brownian.base import LevyArea
+from .._brownian.base import AbstractLevyPath, LevyArea
 from .._brownian.increments import LevyAreaWithSwing, Span
 from .._diffrax.terms import adjoint_depth, evaluated, field_of, partial_vf_prod, unwrap
 from .._util import checks
@@ -51,6 +53,7 @@ Increments = list[LevyAreaWithSwing]  # one for each noise, in order
 class _Reads(NamedTuple):
     time: bool
     state: bool
+    pole_in_time: bool  # whether it may be infinite at some time
 
 
 def flat_span(increments: Increments) -> Span:
@@ -80,18 +83,17 @@ class Terms:
         self.is_adjoint = adjoint_depth(wrapped) > 0
 
     @property
-    def available(self) -> set[str]:
-        """Which of W, H, K and n every noise gives at no great cost; and "data" if some
-        noise is the user's own."""
+    def available(self) -> noise.Available:
         fields = set("WHKn")
         for term in self.noises:
-            fields &= noise.available(term.levy_area or dfx.BrownianIncrement)
+            fields &= noise.fields_of(term.levy_area or dfx.BrownianIncrement)
         paths = [controls.direct_path(term.original) for term in self.noises]
-        if any(getattr(path, "is_data", False) for path in paths):
-            fields.add("data")
+        is_data = any(isinstance(x, AbstractLevyPath) and x.is_data for x in paths)
         # On Diffrax's paths the swing takes two more queries, which are most of a step.
         slow = dfx.VirtualBrownianTree | dfx.UnsafeBrownianPath
-        return fields - {"n"} if any(isinstance(x, slow) for x in paths) else fields
+        if any(isinstance(x, slow) for x in paths):
+            fields.discard("n")
+        return noise.Available(frozenset(fields), is_data)
 
     @property
     def hidden_noises(self) -> list[Term]:
@@ -126,11 +128,11 @@ class Terms:
     def drift_controls(self, duration: Scalar) -> Controls:
         return dict.fromkeys(self.drifts, self.direction * duration)
 
-    def signal_controls(self, interval: Interval) -> Controls:
+    def signal_controls(self, interval: Interval, signals: list[Term]) -> Controls:
         low, high = noise.users_times(interval, self.direction)
         return {
             term: scaled(self.direction, term.original.contr(low, high))
-            for term in self.signals
+            for term in signals
         }
 
 
@@ -155,6 +157,8 @@ class Equation(Terms):
         self.y = y
         self.args = args
         self.is_verified = is_verified
+        # A driver clears this for a step that is too narrow to gain by `reused`.
+        self.marks_reuse = True
         self._known: dict[Any, Any] = {}
 
     def with_args(self, args: Args) -> "Equation":
@@ -162,6 +166,10 @@ class Equation(Terms):
         other = copy.copy(self)
         other.args = args
         return other
+
+    def reused(self, values: Tree, interval: Interval) -> Tree:
+        """`values`, which many later formulae of this step or of many paths read."""
+        return computed_once(values, interval.t0) if self.marks_reuse else values
 
     def once(self, question: Callable[["Equation"], Any]) -> Any:
         """The answer to a question of structure, which is traced only the first time."""
@@ -183,6 +191,12 @@ class Equation(Terms):
     def changes_in_time(self, term: Term) -> bool:
         return self._reads(term).time
 
+    def may_have_pole(self, terms: Iterable[Term]) -> bool:
+        """Whether a drift among `terms` may be infinite at some time, as a bridge's is
+        at its end."""
+        drifts = [] if self.is_adjoint else [term for term in terms if term.is_drift]
+        return any(self._reads(term).pole_in_time for term in drifts)
+
     def _reads(self, term: Term) -> _Reads:
         if term not in self._known:
             control = controls.control_structure(term.original)
@@ -191,8 +205,11 @@ class Equation(Terms):
             )
             state = range(1, 1 + len(jax.tree.leaves(self.y)))
             places = range(len(program.in_avals))
+            is_time = [i == 0 for i in places]
+            reads_time = is_reached(program, is_time)
             self._known[term] = _Reads(
-                time=is_reached(program, [i == 0 for i in places]),
+                time=reads_time,
+                pole_in_time=reads_time and may_have_pole(program, is_time),
                 state=is_reached(program, [i in state for i in places]),
             )
         return self._known[term]

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.compiler import computed_once
 from .._util.pickling import with_defaults
-from .._util.types import Scalar, Tree
+from .._util.types import Scalar
 
 # Fields are read this many roundings inside a step.
 _INSET = 4
@@ -37,7 +36,6 @@ class Interval(eqx.Module):
         length: The length, if it is known more exactly than `t1 - t0`.
         address: Where the step lies in the schedule of `solve`.
         needs_error: Whether to trace an error estimate.
-        is_wide: Whether the state is large enough for `computed_once` to pay.
         is_trial: Whether the step only serves an error estimate, so that no hook acts.
     """
 
@@ -46,7 +44,6 @@ class Interval(eqx.Module):
     length: Scalar | None = None
     address: Address | None = None
     needs_error: bool = eqx.field(default=True, static=True)
-    is_wide: bool = eqx.field(default=True, static=True)
     is_trial: bool = eqx.field(default=False, static=True)
 
     __setstate__ = with_defaults
@@ -100,9 +97,6 @@ class Interval(eqx.Module):
     def parts(self, count: int) -> "Interval":
         """All of `count` equal parts, on a first axis."""
         return jax.vmap(lambda number: self.part(number, count))(jnp.arange(count))
-
-    def computed_once(self, tree: Tree) -> Tree:
-        return computed_once(tree, self.t0) if self.is_wide else tree
 
     def _inset(self) -> Array:
         t0, t1 = lax.stop_gradient((jnp.asarray(self.t0), jnp.asarray(self.t1)))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._analysis.smoothness import Fault
 from .._brownian import coordinates
 from .._diffrax.terms import SumOfDrifts, field_of
 from .._util import checks
@@ -47,13 +48,13 @@ class ItoCorrection(eqx.Module):
 
 def _roughness(equation: Equation) -> str | None:
     roughness = structure_of(equation).roughness
-    if roughness is not None and "custom_vjp" in roughness:
+    if roughness is not None and roughness.fault is Fault.OWN_REVERSE_RULE:
         raise TypeError(
             "The Itô correction takes a forward derivative of the diffusion, which its "
             "`custom_vjp` does not allow. Give the Itô terms to `ItoRungeKutta`, which "
             "takes none."
         )
-    return roughness
+    return None if roughness is None else str(roughness)
 
 
 def _warn_if(rough: str | None) -> None:

@@ -1,6 +1,7 @@
 """The increments of one noise, and the check of its shape."""
 
 from collections.abc import Set
+from typing import NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
@@ -23,7 +24,17 @@ from .controls import direct_path, zero_control
 from .interval import Address, Interval
 
 
-def available(levy_area: LevyArea) -> set[str]:
+class Available(NamedTuple):
+    """What every noise of an equation offers."""
+
+    fields: frozenset[str]  # those of W, H, K and n that come at no great cost
+    is_data: bool = False  # whether some noise is the user's own
+
+
+ONLY_W = Available(frozenset("W"))
+
+
+def fields_of(levy_area: LevyArea) -> set[str]:
     """Which of W, H, K and n `increments` can give. H gives n, from the two halves."""
     if issubclass(levy_area, dfx.AbstractSpaceTimeTimeLevyArea):
         return set("WHKn")
@@ -38,7 +49,7 @@ def least_levy_area(reads: Set[str]) -> LevyArea:
 
 
 def check_levy_area(levy_area: LevyArea, reads: Set[str], who: str) -> None:
-    if not reads <= available(levy_area):
+    if not reads <= fields_of(levy_area):
         needed = least_levy_area(reads).__name__.removeprefix("Abstract")
         raise ValueError(
             f"{who} needs the Lévy area {'K' if 'K' in reads else 'H'}, but the "

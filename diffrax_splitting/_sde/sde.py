@@ -13,7 +13,7 @@ from .._util import checks
 from .._util.display import as_call
 from .._util.types import Args, Field, Scalar, Tree
 from .controls import noise_shape
-from .correlation import Correlation, checked_correlation, factor, from_pairs
+from .correlation import Correlation, checked_correlation, factor, from_pairs, from_table
 from .diffusion import Diffusion
 from .fields import ItoDiffusion, StratonovichDiffusion
 
@@ -59,8 +59,8 @@ class SDE(eqx.Module):
             each entry, or "scalar" for one that all share.
         correlation: The matrix of the Brownian motions' correlations. It may be singular.
             For a state that is a dictionary its rows follow the sorted keys, so it is
-            safer to name the pairs, as in `{("spot", "vol"): -0.7}`.
-
+            safer to name the pairs, as in `{("spot", "vol"): -0.7}`, or to pass a
+            `DataFrame` that is labelled with them.
     Example:
         ```python
         sde = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: y, calculus="ito")
@@ -90,6 +90,8 @@ class SDE(eqx.Module):
         self.noise = checks.one_of("noise", noise, "diagonal", "scalar")
         if isinstance(correlation, Mapping):
             correlation = from_pairs(correlation)
+        elif hasattr(correlation, "columns"):
+            correlation = from_table(correlation)
         elif correlation is not None:
             correlation = checked_correlation(correlation)
         self.correlation = correlation
@@ -98,8 +100,10 @@ class SDE(eqx.Module):
         return as_call(self)
 
     def terms(self, bm: dfx.AbstractBrownianPath) -> dfx.MultiTerm:
-        """Diffrax's terms. They know their calculus, so a solver of the other refuses
-        them.
+        """Diffrax's terms, marked with their calculus.
+
+        This package's solvers refuse terms of the other calculus. In `diffeqsolve`,
+        Diffrax's own solvers do not check it.
 
         Args:
             bm: A Brownian path with a coordinate for each motion, all independent.

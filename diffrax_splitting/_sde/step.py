@@ -8,6 +8,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from .._util.trees import where
 from .._util.types import Flag, SolverState, Tree
@@ -20,7 +21,17 @@ class Step(NamedTuple):
     error: Tree = None
     state: SolverState = None  # what the solver carries to the next step
     result: dfx.RESULTS | None = None
-    reported: Tree = None  # what `diffeqsolve` would save in place of `y`, if it differs
+
+
+class Stop(NamedTuple):
+    """Where a path ended, if a boundary may have stopped it."""
+
+    has_stopped: Array
+    t: Array  # on the solver's clock
+    y: Tree
+    cell: Array  # of the schedule, in which that was
+    num_cells: Array  # that the path entered
+    ends_beyond: Array  # whether a path that never stopped was left outside
 
 
 def first_failure(results: Sequence[dfx.RESULTS | None]) -> dfx.RESULTS | None:

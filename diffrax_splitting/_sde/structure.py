@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .._analysis.cost import is_network
 from .._analysis.coupling import bandwidth
-from .._analysis.smoothness import Smoothness, is_root, regularity
+from .._analysis.smoothness import Fault, Reason, Smoothness, regularity
 from .._brownian import coordinates
 from .._brownian.base import AbstractLevyPath
 from .._brownian.uneven import ScheduledGrid
@@ -32,12 +32,12 @@ FEW_MOTIONS = 4
 
 class Structure(NamedTuple):
     smoothness: Smoothness  # in the state
-    roughness: str | None  # an operation that a derivative may get wrong, in words
+    roughness: Reason | None  # an operation that a derivative may get wrong
     is_network: bool
 
     @property
     def may_jump(self) -> bool:
-        return self.roughness is not None and not is_root(self.roughness)
+        return self.roughness is not None and self.roughness.fault is not Fault.ROOT
 
 
 def structure_of(equation: Equation) -> Structure:
@@ -114,7 +114,7 @@ def commutes(equation: Equation) -> bool:
 
 def has_few_independent_motions(equation: Equation) -> bool:
     """Whether that is sure. Two terms may share a path, and data may be correlated."""
-    if len(equation.noises) != 1 or "data" in equation.available:
+    if len(equation.noises) != 1 or equation.available.is_data:
         return False
     path = direct_path(equation.noises[0].original)
     known = AbstractLevyPath | dfx.VirtualBrownianTree | dfx.UnsafeBrownianPath

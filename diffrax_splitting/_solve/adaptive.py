@@ -9,26 +9,27 @@ takes them again.
 """
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
 import diffrax as dfx
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
 from jax import lax
 from jaxtyping import Array
 
+from .._analysis.program import Hoisted, hoisted
 from .._backend.compiler import on_every_device
-from .._backend.loops import (
-    bounded_loop,
-    recorded_loop,
-    stages_of,
-    with_derivative_of,
-)
+from .._backend.lanes import Counted, plain_loop
+from .._backend.loops import bounded_loop, is_debugging, stages_of, stopping_loop
+from .._backend.tuning import Lanes
 from .._brownian.positions import power_of_two_below
 from .._controllers.base import edges_of
-from .._controllers.lattice import lowest_bit, size_up_to
+from .._controllers.lattice import next_size, size_up_to
 from .._controllers.whole_solve import History, judge, scaled_error
 from .._sde.interval import Address
 from .._sde.step import Step
@@ -37,19 +38,15 @@ from .._solvers.substeps import Substeps
 from .._util.trees import as_arrays, where
 from .._util.types import SolverState, Tree
 from .output import Saved
-from .run import Outcome, Run
+from .run import Outcome, Run, check_keeps_apart
 from .schedule import ListedStep, Tolerance
 
 # The first block is at most this share of the span. A longer one could pass by luck.
 _FIRST_SHARE = 1 / 4
-# At least so many paths of a batch run at once.
-_LANES = 128
 # No step is shorter than this many roundings of its position, or of a time that is
 # queried.
 _LEAST_ROUNDINGS = 4
 _LEAST_ROUNDINGS_OF_TIME = 32
-# With `until`, a step is at most this share of the time that a hit takes.
-_MOST_OF_TIME_SCALE = 1 / 16
 
 
 class _Progress(NamedTuple):
@@ -70,24 +67,19 @@ class _Search(NamedTuple):
     meter_state: Tree
 
 
+class _Entry(NamedTuple):
+    """What an attempt adds to the record. A rejected one has a place beyond its end."""
+
+    place: Array
+    level: Array  # -log₂ of the block's size
+
+
 def _block_length(num_times: int) -> int:
     """The steps in a block. Each gap takes a block, so many gaps need short ones."""
     for most_times, length in ((12, 16), (24, 8), (100, 4)):
         if num_times < most_times:
             return length
     return 2
-
-
-def _step_limit(run: Run, tolerance: Tolerance) -> Callable[[Array], Array]:
-    """The longest step, as a function of the time elapsed."""
-    longest = tolerance.longest_step
-    limit = jnp.asarray(jnp.inf if longest is None else longest)
-    if run.until is None:
-        return lambda elapsed: limit
-    # No error estimate sees a missed crossing, so `until` has a limit of its own.
-    share = jnp.minimum(_MOST_OF_TIME_SCALE, jnp.sqrt(tolerance.rtol + tolerance.atol))
-    scale = run.until.time_scale(run.equation)
-    return lambda elapsed: jnp.minimum(limit, share * jnp.maximum(scale, elapsed))
 
 
 class _Blocks:
@@ -98,7 +90,7 @@ class _Blocks:
         self.count = _block_length(len(times.ts))
         solver = Substeps(run.solver, self.count, ts=times)
         self.run = dataclasses.replace(run, solver=solver)
-        self.longest_step = _step_limit(run, tolerance)
+        self.tolerance = tolerance
         self.total = jnp.asarray(run.schedule.total, run.schedule.times.ts.dtype)
 
     def cell(self, position: Array) -> ListedStep:
@@ -107,23 +99,26 @@ class _Blocks:
     def least_size(self, cell: ListedStep, t: Array) -> Array:
         eps = float(jnp.finfo(t.dtype).eps) * self.run.solver.num_parts
         least = _LEAST_ROUNDINGS * eps * self.total
-        # One of Diffrax's solvers draws nothing through the protocol. It queries by time.
-        is_drawn = self.run.solver.noise_fields(set("WHK"))
-        if not (is_drawn and is_scheduled(self.run.equation)):
+        if self.run.solver.queries_by_time or not is_scheduled(self.run.equation):
             of_time = _LEAST_ROUNDINGS_OF_TIME * eps * abs(t) / cell.length
             least = jnp.fmax(least, of_time)
         return size_up_to(2 * least)
 
-    def sizes(self, position: Array, wanted: Array) -> tuple[Array, Array]:
+    def sizes(self, start: _Progress, wanted: Array) -> tuple[Array, Array]:
         """The size of the next block, and the least that is possible there."""
-        cell = self.cell(position)
-        within = position - jnp.floor(position)
+        run = self.run
+        cell = self.cell(start.position)
+        within = start.position - jnp.floor(start.position)
         t = cell.t0 + within * cell.length
-        elapsed = t - self.run.schedule.solver_times[0]
-        length = jnp.minimum(wanted, self.count * self.longest_step(elapsed))
+        equation = run.equation.with_args(run.output.arguments.in_gap(cell.gap))
+        tolerance = self.tolerance.rtol + self.tolerance.atol
+        of_solver = run.solver.longest_step(equation, t, start.y, tolerance)
+        for limit in (self.tolerance.longest_step, of_solver):
+            if limit is not None:
+                wanted = jnp.minimum(wanted, self.count * limit)
         least = self.least_size(cell, t)
-        size = jnp.maximum(size_up_to(length / cell.length), least)
-        return lax.stop_gradient((jnp.minimum(size, lowest_bit(within)), least))
+        size = next_size(size_up_to(wanted / cell.length), within, least=least)
+        return lax.stop_gradient((size, least))
 
     def attempt(
         self, start: _Progress, size: Array, *, needs_error: bool
@@ -177,21 +172,24 @@ class _Blocks:
         return (progress.position >= self.total) | has_stopped
 
 
-def _search(
-    blocks: _Blocks, start: _Progress, tolerance: Tolerance
-) -> tuple[_Search, Array]:
-    """The end of the solve, and the level of each accepted block: -log₂ of its size."""
+def _is_searching(search: _Search) -> Array:
+    return search.is_running
+
+
+def _search_turn(blocks: _Blocks) -> Callable[[_Search], tuple[_Search, _Entry]]:
+    """One attempt at a block, and the choice of the next."""
     run = blocks.run
     schedule = run.schedule
+    tolerance = blocks.tolerance
     meter = run.options.progress_meter
     order = run.solver.error_order(run.equation.wrapped)
     assert order is not None
     ts = jnp.asarray(schedule.times.ts)
     edges = edges_of(run.equation.wrapped, ts[0], ts[-1])
 
-    def turn(search: _Search) -> tuple[_Search, Array, Array]:
+    def turn(search: _Search) -> tuple[_Search, _Entry]:
         before = search.progress
-        size, least = blocks.sizes(before.position, search.wanted)
+        size, least = blocks.sizes(before, search.wanted)
         block, step = blocks.attempt(before, size, needs_error=True)
         error = scaled_error(
             tolerance.rtol,
@@ -232,10 +230,15 @@ def _search(
             meter_state=meter_state,
         )
         place = jnp.where(keeps, before.accepted, schedule.bound)
-        return following, place, jnp.round(-jnp.log2(size))
+        return following, _Entry(place, jnp.round(-jnp.log2(size)).astype(jnp.int8))
 
-    span = jnp.asarray(schedule.times.elapsed[-1])
-    first = _Search(
+    return turn
+
+
+def _first_search(blocks: _Blocks, start: _Progress) -> _Search:
+    meter = blocks.run.options.progress_meter
+    span = jnp.asarray(blocks.run.schedule.times.elapsed[-1])
+    return _Search(
         progress=start,
         wanted=_FIRST_SHARE * span,
         history=History.over(span),
@@ -244,34 +247,91 @@ def _search(
         is_running=~blocks.has_ended(start),
         meter_state=None if meter is None else meter.init(),
     )
-    # With lanes, a meter would show the progress of a few paths as that of all.
-    last, levels = recorded_loop(
-        lambda search: search.is_running,
-        turn,
-        first,
-        schedule.bound,
-        lanes=_LANES if meter is None else None,
-    )
-    if meter is not None:
-        meter.close(last.meter_state)
-    return last, levels
 
 
-def _replay(blocks: _Blocks, start: _Progress, levels: Array, count: Array) -> _Progress:
-    def is_running(progress: _Progress) -> Array:
-        return progress.accepted < count
+def _retaken(blocks: _Blocks, start: _Progress) -> Callable:
+    """Takes an accepted block again, from its level."""
 
-    def turn(_: Array, progress: _Progress) -> _Progress:
-        keeps = is_running(progress)
+    def retake(progress: _Progress, level: Array, keeps: Array) -> _Progress:
         # A member that has finished takes its first block again, which is harmless.
         now = where(keeps, progress._replace(saved=None), start._replace(saved=None))
-        level = levels[now.accepted].astype(now.position.dtype)
-        size = power_of_two_below(1.5 * jnp.exp2(-level))
+        size = power_of_two_below(1.5 * jnp.exp2(-level.astype(now.position.dtype)))
         block, step = blocks.attempt(now, size, needs_error=False)
         return blocks.moved(progress, keeps, size, block, step)
 
-    stages = stages_of(len(levels), checkpoint_every=blocks.run.options.checkpoint_every)
-    return bounded_loop(is_running, turn, on_every_device(start), stages)
+    return retake
+
+
+class _Unrecorded(eqx.Module):
+    attempt: Hoisted
+
+    def __call__(self, number: Array, search: _Search) -> _Search:
+        return self.attempt(search)[0]
+
+
+class _Recorded(eqx.Module):
+    attempt: Hoisted
+
+    def __call__(self, number: Array, both: tuple[_Search, Array]) -> tuple:
+        search, levels = both
+        search, entry = self.attempt(search)
+        return search, levels.at[entry.place].set(entry.level, mode="drop")
+
+
+def _search_and_replay(
+    turn: _Unrecorded,
+    first: _Search,
+    retake: Hoisted,
+    *,
+    bound: int,
+    checkpoint_every: int | None,
+    lanes: Callable[[Lanes], int] | None,
+) -> _Search:
+    """The end of the search, in a form that has a derivative."""
+    blank = jnp.zeros_like(first.is_running, jnp.int8, shape=(bound,))
+    recorded, start = lax.stop_gradient((_Recorded(turn.attempt), (first, blank)))
+    last, levels = stopping_loop(
+        lambda both: both[0].is_running, recorded, start, fewest_lanes=lanes
+    )
+
+    def is_running(progress: _Progress) -> Array:
+        return progress.accepted < last.progress.accepted
+
+    def replay(_: Array, progress: _Progress) -> _Progress:
+        keeps = is_running(progress)
+        return retake(progress, levels[jnp.where(keeps, progress.accepted, 0)], keeps)
+
+    stages = stages_of(bound, checkpoint_every=checkpoint_every)
+    return last._replace(
+        progress=bounded_loop(is_running, replay, first.progress, stages)
+    )
+
+
+def _searched(blocks: _Blocks, start: _Progress) -> _Search:
+    run = blocks.run
+    turn = _search_turn(blocks)
+    first = on_every_device(_first_search(blocks, start))
+    if is_debugging():
+        return plain_loop(_is_searching, lambda _, x: turn(x)[0], Counted.first(first))
+
+    attempt = hoisted(jax.jit(turn), first)
+    check_keeps_apart(attempt)
+    level = jnp.zeros_like(first.is_running, jnp.int8)
+    retake = jax.jit(_retaken(blocks, first.progress))
+    lanes = run.lanes(operator.attrgetter("fewest_adaptive"))
+    return stopping_loop(
+        _is_searching,
+        _Unrecorded(attempt),
+        first,
+        fewest_lanes=lanes,
+        derivable=functools.partial(
+            _search_and_replay,
+            bound=run.schedule.bound,
+            checkpoint_every=run.options.checkpoint_every,
+            lanes=lanes,
+        ),
+        extra=hoisted(retake, first.progress, level, first.is_running),
+    )
 
 
 def adaptive_steps(run: Run, tolerance: Tolerance) -> Outcome:
@@ -280,17 +340,18 @@ def adaptive_steps(run: Run, tolerance: Tolerance) -> Outcome:
         position=jnp.zeros_like(blocks.total),
         y=run.equation.y,
         solver_state=run.initial_state(),
-        saved=run.output.start(run.equation.y),
+        saved=run.output.start(),
         accepted=jnp.zeros((), jnp.int32),
     )
-    last, levels = _search(blocks, start, tolerance)
-    accepted = last.progress.accepted
-    end = with_derivative_of(last.progress, _replay(blocks, start, levels, accepted))
+    last = _searched(blocks, start)
+    if run.options.progress_meter is not None:
+        run.options.progress_meter.close(last.meter_state)
+    end = last.progress
     return Outcome(
         saved=end.saved,
         state=end.solver_state,
         result=last.result,
-        accepted=blocks.count * accepted,
-        rejected=blocks.count * (last.attempts - accepted),
+        accepted=blocks.count * end.accepted,
+        rejected=blocks.count * (last.attempts - end.accepted),
         most=blocks.count * run.schedule.bound,
     )

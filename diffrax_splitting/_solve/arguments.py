@@ -14,6 +14,7 @@ import numpy as np
 from .._models.base import AbstractModel
 from .._sde.sde import SDE
 from .._util import checks
+from .._util.trees import is_key
 from .._util.types import Tree
 from .run import NONFINITE
 
@@ -30,6 +31,11 @@ _REMEDIES = {
     ),
     "failed in an inner solver": "Take shorter steps.",
 }
+
+
+# Beyond these, compiling takes ten seconds or more.
+MOST_ARRAYS = 32
+MOST_NOISES = 16
 
 
 def check_sde(sde: object, shape: Tree, has_path: bool) -> None:
@@ -106,6 +112,12 @@ def checked_start(y0: Tree) -> Tree:
         "y0", jax.tree.map(lambda x: float(x) if isinstance(x, int) else x, y0)
     )
     leaves = jax.tree.leaves(y0)
+    if any(map(is_key, leaves)):
+        raise TypeError(
+            "`y0` must hold numbers; got a random key in it. For random events pass "
+            "`jumps`, and for a key in each gap pass `inputs`."
+        )
+    warn_of_many_parts(len(leaves), "arrays in its state", MOST_ARRAYS)
     if not leaves or not all(
         eqx.is_array(x) and x.dtype.kind not in "US" for x in leaves
     ):
@@ -136,6 +148,27 @@ def checked_inputs(inputs: Tree, num_gaps: int) -> Tree:
             "each time, drop the last with `[:-1]`. Put what does not change in `args`."
         )
     return inputs
+
+
+def by_column(inputs: Tree) -> Tree:
+    """`inputs` with each `DataFrame` as a dictionary; `None` if there is no such."""
+
+    def is_table(x: object) -> bool:
+        return hasattr(x, "columns")
+
+    if not any(map(is_table, jax.tree.leaves(inputs))):
+        return None
+    return jax.tree.map(lambda x: dict(x.items()) if is_table(x) else x, inputs)
+
+
+def warn_of_many_parts(count: int, what: str, most: int) -> None:
+    if count > most:
+        warnings.warn(
+            f"This solve has {count} {what}. Each is compiled apart, which may take "
+            "minutes. Stack them into one.",
+            UserWarning,
+            stacklevel=2,
+        )
 
 
 def warn_of_key_order(sde: object, y0: Tree) -> None:

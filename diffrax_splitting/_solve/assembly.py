@@ -1,6 +1,7 @@
 """Puts one call of `solve` together: a path, terms, a solver, its hooks and a loop."""
 
 import dataclasses
+import functools
 
 import diffrax as dfx
 import equinox as eqx
@@ -8,22 +9,23 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
-from .._diffrax.terms import unwrapped, wrap
-from .._sde.calculus import calculus_of
+from .._backend.compiler import on_every_device
+from .._diffrax.terms import unwrapped
+from .._sde.calculus import calculus_of, converted
 from .._sde.controls import paths_in
 from .._sde.equation import Equation
-from .._sde.ito import to_stratonovich
 from .._solvers.after_step import AfterStep
 from .._solvers.base import is_ours, solves_ito
 from .._solvers.converting import Converting
 from .._solvers.foreign import adopted, check_as_diffrax_would
-from .._solvers.ito_runge_kutta import ItoRungeKutta
 from .._solvers.substeps import Substeps
 from .._util import checks
+from .._util.trees import difference, scaled
 from .adaptive import adaptive_steps
+from .arguments import MOST_NOISES, warn_of_many_parts
 from .clock import on_a_fine_clock
 from .default_solver import default_solver
-from .devices import Layout, on_devices
+from .devices import Layout, as_one_operation, on_devices
 from .fixed import fixed_steps
 from .output import Output
 from .problem import KeyOrPath, Problem
@@ -44,7 +46,7 @@ def _solver_and_equation(
     solver = problem.solver
     if solver is None:
         solver = default_solver(equation, problem.calculus)
-        if isinstance(solver, ItoRungeKutta) and not solver.reversible:
+        if not solver.undoes_forward_solve:
             message = (
                 "These times decrease, but an Itô SDE can be undone only through the "
                 "derivative of its diffusion, which may not be smooth. To step backwards "
@@ -54,21 +56,17 @@ def _solver_and_equation(
         return solver, equation
 
     calculus = calculus_of(equation)
-    terms = unwrapped(equation.wrapped)
-    if solves_ito(solver):
-        if calculus.stratonovich or (
-            calculus.total and problem.calculus == "stratonovich"
-        ):
-            raise ValueError(
-                f"`{type(solver).__name__}` solves Itô SDEs; got a Stratonovich one. "
-                "Leave `solver` out, or pass one such as `HighOrderStrang()`."
-            )
-    elif calculus.ito or (problem.calculus == "ito" and not calculus.is_converted):
-        terms = to_stratonovich(terms)
-        equation = Equation(
-            wrap(terms, equation.direction), equation.t, equation.y, equation.args
+    takes_ito = solves_ito(solver)
+    is_ito = calculus.is_ito(problem.calculus, "ito" if takes_ito else "stratonovich")
+    if takes_ito and not is_ito and calculus.total:
+        raise ValueError(
+            f"`{type(solver).__name__}` solves Itô SDEs; got a Stratonovich one. "
+            "Leave `solver` out, or pass one such as `HighOrderStrang()`."
         )
+    if is_ito and not takes_ito:
+        equation = converted(equation)
     if not is_ours(solver):
+        terms = unwrapped(equation.wrapped)
         check_as_diffrax_would(solver, terms, equation, schedule.tolerance is not None)
     return solver, equation
 
@@ -99,27 +97,29 @@ def _refuse_unsafe_path(equation: Equation) -> None:
 def _solve_one(
     problem: Problem, source: KeyOrPath, listed: Schedule, options: Options
 ) -> Solved:
+    if isinstance(source, jax.Array):
+        y0, _ = on_every_device((problem.y0, source))
+        problem = dataclasses.replace(problem, y0=y0)
     schedule = on_a_fine_clock(problem, source, listed)
-    named, equation = _solver_and_equation(
-        problem, problem.equation(source, schedule), schedule
-    )
+    equation = problem.equation(source, schedule)
+    warn_of_many_parts(len(equation.noises), "noise terms", MOST_NOISES)
+    named, equation = _solver_and_equation(problem, equation, schedule)
     if schedule.tolerance is not None or problem.estimate_error:
         _refuse_unsafe_path(equation)
 
     solver = adopted(named)
-    until = None
     if problem.until is not None:
-        until = Until(solver, problem.until, crossing_seed(source, equation.t))
-        solver = until
+        solver = Until(solver, problem.until, crossing_seed(source, equation.t))
     if problem.after_step is not None:
         solver = AfterStep(solver, problem.after_step)
     run = Run(
         solver=solver,
         equation=solver.prepare(equation),
         schedule=schedule,
-        output=Output(listed, problem.arguments, problem.save, problem.may_repeat),
+        output=Output(
+            listed, problem.arguments, problem.save, problem.may_repeat, equation.y
+        ),
         options=options,
-        until=until,
     )
     solved = finished(run, _stepped(run, is_refined=False))
     shown = named.solver if type(named) is Converting else named
@@ -127,9 +127,8 @@ def _solve_one(
     if problem.estimate_error:
         run = dataclasses.replace(run, options=options._replace(progress_meter=None))
         finer = finished(run, _stepped(run, is_refined=True))
-        solved.stats["error"] = jax.tree.map(
-            lambda a, b: _ERROR_PER_CHANGE * abs(1.0 * a - 1.0 * b), solved.ys, finer.ys
-        )
+        change = difference(scaled(1.0, solved.ys), scaled(1.0, finer.ys))
+        solved.stats["error"] = scaled(_ERROR_PER_CHANGE, jax.tree.map(abs, change))
     return solved
 
 
@@ -151,12 +150,16 @@ def solution(
     y0 = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, ts.dtype)), problem.y0)
     problem = dataclasses.replace(problem, y0=y0)
 
-    def solve_all(source: KeyOrPath) -> Solved:
-        return _solve_one(problem, source, schedule, options)
+    def solve_all(source: KeyOrPath, problem: Problem, schedule: Schedule) -> Solved:
+        def solve_one(source: KeyOrPath) -> Solved:
+            whole = functools.partial(_solve_one, problem, source, schedule, options)
+            return as_one_operation(whole, source, problem, schedule)
 
-    for _ in range(source.ndim if isinstance(source, jax.Array) else 0):
-        solve_all = jax.vmap(solve_all)
-    solved = on_devices(solve_all, layout)(source)
+        for _ in range(source.ndim if isinstance(source, jax.Array) else 0):
+            solve_one = jax.vmap(solve_one)
+        return solve_one(source)
+
+    solved = on_devices(solve_all, layout, source, (problem, schedule))
     return dfx.Solution(
         t0=ts[0],
         t1=ts[-1],

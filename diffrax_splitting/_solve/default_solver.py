@@ -36,10 +36,10 @@ def _takes(solver: AbstractMethod, equation: Equation) -> bool:
         solver.check(equation)
     except ValueError:
         return False
-    return solver.noise_fields(equation.available) <= equation.available
+    return solver.noise_fields(equation.available) <= equation.available.fields
 
 
-def _is_dear(equation: Equation) -> bool:
+def _is_costly(equation: Equation) -> bool:
     """Whether a step should evaluate the diffusion as seldom as it can: if that is a
     network, or if many motions are coupled, so that no cheap step has a high order."""
     if equation.is_additive:
@@ -63,10 +63,10 @@ def _for_stratonovich(equation: Equation) -> AbstractSplitting:
         return ExponentialSplitting()
     if _takes(SORT(), equation):
         return SORT()
-    has_H = "H" in equation.available
+    has_H = "H" in equation.available.fields
     if equation.with_flows(equation.drifts + equation.noises):
         return HighOrderStrang() if has_H else Strang()
-    if _is_dear(equation):
+    if _is_costly(equation):
         return StratonovichMidpoint()
     if not has_H:
         return ShiftedEuler() if equation.is_additive else Strang()
@@ -83,7 +83,7 @@ def _for_ito(equation: Equation) -> AbstractSplitting:
         return Converting(_for_stratonovich(equation), assume_smooth=True)
     if equation.hidden_noises or _converts(equation):
         return Converting(_for_stratonovich(equation))
-    is_frozen = _is_dear(equation) or "H" not in equation.available
+    is_frozen = _is_costly(equation) or "H" not in equation.available.fields
     return ItoRungeKutta(
         "frozen" if is_frozen else None,
         reversible=structure_of(equation).smoothness < Smoothness.ROUGH,
@@ -96,7 +96,7 @@ def _converts(equation: Equation) -> bool:
         return False
     if equation.with_flows(equation.drifts + equation.noises):
         return True
-    if _is_dear(equation):
+    if _is_costly(equation):
         return False
     # For noise that does not commute, `ItoRungeKutta` has the higher weak order.
     return commutes(equation) or not has_few_independent_motions(equation)

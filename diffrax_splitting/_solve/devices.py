@@ -1,14 +1,20 @@
 """Keeps a batch of keys on the devices that it is shared between."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterator
 
-import diffrax as dfx
+import equinox as eqx
 import jax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from .._solvers.base import is_ours
+from .._analysis.program import hoisted
+from .._backend.compiler import explicit_mesh
+from .._backend.two_ways import two_ways
+from .._solvers.foreign import adopted
 from .._util import checks
+from .._util.types import Tree
 from .problem import KeyOrPath, Problem
 from .schedule import Schedule
 
@@ -32,28 +38,70 @@ def layout_of(source: KeyOrPath, problem: Problem, schedule: Schedule) -> Layout
     if all(axis is None for axis in spec):
         return None
     # On an `Auto` mesh XLA shares out the batch itself, and does so well if the paths
-    # keep in step. Some of Diffrax's solvers cannot be traced in a `shard_map`.
-    keep_in_step = schedule.tolerance is None and problem.until is None
-    if sharding.mesh.are_all_axes_auto and (keep_in_step or _has_foreign(problem.solver)):
+    # keep in step.
+    if sharding.mesh.are_all_axes_auto and _keep_in_step(problem, schedule):
+        return None
+    # Some of Diffrax's solvers cannot be traced in a `shard_map` while a mesh is set.
+    is_set = not jax.sharding.get_abstract_mesh().empty
+    if _queries_by_time(problem) and (is_set or sharding.mesh.are_all_axes_auto):
         return None
     return Layout(sharding.mesh, PartitionSpec(*spec))
 
 
-def _has_foreign(solver: dfx.AbstractSolver | None) -> bool:
-    def is_foreign(x: object) -> bool:
-        return isinstance(x, dfx.AbstractSolver) and not is_ours(x)
-
-    return any(map(is_foreign, jax.tree.leaves(solver, is_foreign)))
+def _keep_in_step(problem: Problem, schedule: Schedule) -> bool:
+    return schedule.tolerance is None and problem.until is None
 
 
-def on_devices(solve_all: Callable, layout: Layout | None) -> Callable:
-    """Each device runs its own loop, so that none waits for another's slowest path."""
+def _queries_by_time(problem: Problem) -> bool:
+    return problem.solver is not None and adopted(problem.solver).queries_by_time
+
+
+def as_one_operation(
+    solve_one: Callable[[], Tree], key: KeyOrPath, problem: Problem, schedule: Schedule
+) -> Tree:
+    """`solve_one()`, in a form that `vmap` can map over keys on an `Explicit` mesh."""
+    is_plain = _keep_in_step(problem, schedule) and not _queries_by_time(problem)
+    if is_plain or not isinstance(key, jax.Array) or explicit_mesh(key) is None:
+        return solve_one()
+    return two_ways(hoisted(solve_one), value=operator.call, derivable=operator.call)
+
+
+@contextlib.contextmanager
+def explaining_checks() -> Iterator[None]:
+    """A check at run time is a callback, which `shard_map` cannot give a type."""
+    try:
+        yield
+    except TypeError as error:
+        axes = jax.sharding.get_abstract_mesh().manual_axes
+        if axes and "equinox" in str(error) and "varying" in str(error):
+            raise TypeError(
+                "This solve has a check at run time, which JAX cannot type inside "
+                "`shard_map`. Pass `check_vma=False` to `shard_map`."
+            ) from error
+        raise
+
+
+def on_devices(
+    solve_all: Callable[..., Tree], layout: Layout | None, keys: KeyOrPath, shared: tuple
+) -> Tree:
+    """`solve_all(keys, *shared)`. Each device runs its own loop, so that none waits for
+    another's slowest path."""
     if layout is None:
-        return solve_all
-    return jax.shard_map(
-        solve_all,
-        mesh=layout.mesh,
-        in_specs=layout.spec,
-        out_specs=layout.spec,
-        check_vma=False,
+        return solve_all(keys, *shared)
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+
+    def on_device(keys: KeyOrPath, arrays: Tree) -> Tree:
+        return solve_all(keys, *eqx.combine(arrays, rest))
+
+    specs = {"in_specs": (layout.spec, PartitionSpec()), "out_specs": layout.spec}
+    is_replicated = all(
+        all(axis is None for axis in jax.typeof(x).sharding.spec)
+        for x in jax.tree.leaves(arrays)
     )
+    # JAX refuses a function that closes over an array on an `Explicit` mesh. It can then
+    # share out the batch itself.
+    if is_replicated:
+        with contextlib.suppress(NotImplementedError):
+            mapped = jax.shard_map(on_device, mesh=layout.mesh, check_vma=False, **specs)
+            return mapped(keys, arrays)
+    return solve_all(keys, *shared)

@@ -13,27 +13,31 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.compiler import checkpoint, on_every_device
-from .._backend.lanes import Counted, Turn
-from .._backend.loops import bounded_loop, stages_of, stopping_loop
-from .._backend.wide_loops import threaded
+from .._backend.compiler import checkpoint, on_every_device, threaded
+from .._backend.lanes import Counted, Turn, plain_loop
+from .._backend.loops import (
+    bounded_loop,
+    is_debugging,
+    stages_of,
+    stopping_loop,
+    traced_turn,
+)
+from .._backend.tuning import tuning
 from .._sde.equation import Increments
 from .._sde.step import first_failure
 from .._sde.structure import is_scheduled
 from .._util.trees import as_arrays, size_of, where
 from .._util.types import SolverState, Tree
 from .output import Saved
-from .run import Outcome, Run
-from .schedule import ListedStep
+from .run import Outcome, Run, check_keeps_apart
+from .schedule import Count, ListedStep
 
-# A block holds about this many numbers of state, and this many steps at most.
-_BLOCK_NUMBERS = 2**16
-_BLOCK_STEPS = 2**9
 # A loop of unknown length tests for its end after so many steps, and one that may stop.
 _BLOCK_IF_UNKNOWN = 4
 _BLOCK_IF_STOPPING = 32
-# Of the paths that may stop, about this many numbers of state run at once.
-_LANE_NUMBERS = 1024
+# Noise is drawn ahead for at most this share of the steps. That bounds the memory of a
+# trace that `jit` made for one path, and that `vmap` then maps over very many.
+_MOST_DRAWN_AHEAD = 1 / 8
 # A gradient through a loop of unknown length is quickest for its first so many blocks.
 _LIKELY_BLOCKS = 64
 
@@ -51,24 +55,38 @@ class _Progress(NamedTuple):
     meter_state: Tree
 
 
-def _block_length(run: Run) -> int:
-    bound = run.schedule.bound
-    numbers = max(size_of(run.equation.y), 1) * run.options.batch * run.solver.num_parts
-    most = max(min(_BLOCK_NUMBERS // numbers, _BLOCK_STEPS), 1)
+class _Plan(NamedTuple):
+    length: int  # of a block, in steps
+    blocks: int
+    draws_ahead: bool
+
+
+def _plan(run: Run) -> _Plan:
+    schedule = run.schedule
+    bound = schedule.bound
+    # A wide step draws its own noise, which then stays in the cache. A query by time has
+    # too much to work out for each step alone.
+    draws_ahead = not run.is_wide or not is_scheduled(run.equation)
+    affordable = tuning().block_numbers // (run.size * run.solver.num_parts)
+    most = max(min(affordable, tuning().block_steps), 1)
     if run.options.checkpoint_every is not None:
         most = run.options.checkpoint_every
-    elif run.may_stop:
+    elif run.solver.may_stop:
         most = min(8 * most, _BLOCK_IF_STOPPING, max(bound // 16, 1))
-    elif run.schedule.count_is == "unknown":
+    elif schedule.count is Count.UNKNOWN:
         most = min(most, _BLOCK_IF_UNKNOWN)
-    elif run.schedule.count_is == "near" or run.options.progress_meter is not None:
+    elif schedule.count is Count.NEAR or run.options.progress_meter is not None:
         most = min(most, max(bound // 64, 1))
+    elif not run.is_wide:
+        most = min(most, max(int(bound * _MOST_DRAWN_AHEAD), 8))
     # Equal blocks leave the fewest spare steps.
-    blocks = math.ceil(bound / most)
-    return math.ceil(bound / blocks)
+    length = math.ceil(bound / math.ceil(bound / most))
+    return _Plan(length, math.ceil(bound / length), draws_ahead)
 
 
-def _take_block(run: Run, steps: ListedStep, carry: _Carry) -> tuple[_Carry, Tree]:
+def _take_block(
+    run: Run, plan: _Plan, steps: ListedStep, carry: _Carry
+) -> tuple[_Carry, Tree]:
     """The carry after these steps, and the state at the end of each."""
 
     def draw(step: ListedStep) -> Increments:
@@ -96,50 +114,63 @@ def _take_block(run: Run, steps: ListedStep, carry: _Carry) -> tuple[_Carry, Tre
             solver_state=where(listed.is_spare, carry.solver_state, step.state),
             result=result,
         )
-        return following, step.y if step.reported is None else step.reported
+        return following, step.y
 
-    # A wide step draws its own noise, which then stays in the cache. A query by time has
-    # too much to work out for each step alone.
-    draws_ahead = not run.is_wide or not is_scheduled(run.equation)
-    increments = jax.vmap(draw)(steps) if draws_ahead else None
+    increments = jax.vmap(draw)(steps) if plan.draws_ahead else None
     inputs = run.output.arguments.rows(steps.gap)
-    with threaded(size_of(run.equation.y) * run.options.batch):
+    with threaded(run.size):
         return lax.scan(take, carry, (steps, increments, inputs))
 
 
-def _repeat(run: Run, turn: Turn, first: _Progress, blocks: int) -> _Progress:
-    def is_running(progress: _Progress) -> Array:
-        return progress.is_running
+def _is_running(progress: _Progress) -> Array:
+    return progress.is_running
 
-    count_is = run.schedule.count_is
-    if count_is == "unknown" or run.may_stop:
-        likely = _LIKELY_BLOCKS if count_is == "unknown" else None
-        stages = stages_of(blocks, likely=likely)
-        # With lanes, a meter would show the progress of a few paths as that of all.
-        has_lanes = run.may_stop and run.options.progress_meter is None
-        lanes = max(_LANE_NUMBERS // size_of(run.equation.y), 64) if has_lanes else None
-        return stopping_loop(is_running, turn, first, stages, lanes=lanes)
+
+def _repeat(run: Run, turn: Turn, first: _Progress, blocks: int) -> _Progress:
+    """Takes the blocks in the cheapest loop that what is known of their count allows."""
     start = Counted.first(first)
+    if run.schedule.count is Count.UNKNOWN or run.solver.may_stop:
+        if is_debugging():
+            return plain_loop(_is_running, turn, start)
+        return _until_stopped(run, turn, first, blocks)
     if blocks == 1:
         return start.after(turn).state
-    if count_is == "near":
-        return bounded_loop(is_running, turn, first, [(blocks,)])
+    if run.schedule.count is Count.NEAR:
+        return bounded_loop(_is_running, turn, first, [(blocks,)])
     if run.options.checkpoint_every is not None:
         turn = checkpoint(turn)
     end, _ = lax.scan(lambda now, _: (now.after(turn), None), start, length=blocks)
     return end.state
 
 
+def _until_stopped(run: Run, turn: Turn, first: _Progress, blocks: int) -> _Progress:
+    likely = _LIKELY_BLOCKS if run.schedule.count is Count.UNKNOWN else None
+    stages = stages_of(blocks, likely=likely)
+    size = max(size_of(run.equation.y), 1)
+    lanes = run.lanes(lambda x: max(x.fewest_numbers // size, x.fewest_stopping))
+    traced = traced_turn(turn, first)
+    if run.solver.may_stop:
+        check_keeps_apart(traced)
+    return stopping_loop(
+        _is_running,
+        traced,
+        first,
+        fewest_lanes=lanes if run.solver.may_stop else None,
+        derivable=lambda turn, first, _: bounded_loop(_is_running, turn, first, stages),
+    )
+
+
 def fixed_steps(run: Run) -> Outcome:
     schedule = run.schedule
     meter = run.options.progress_meter
-    length = _block_length(run)
+    plan = _plan(run)
+    length = plan.length
     total = jnp.asarray(schedule.total)
     last = jnp.minimum(total, schedule.bound)
 
     def turn(block: Array, progress: _Progress) -> _Progress:
         steps = schedule.steps(block * length + jnp.arange(length, dtype=jnp.int32))
-        carry, states = _take_block(run, steps, progress.carry)
+        carry, states = _take_block(run, plan, steps, progress.carry)
         taken = (block + 1) * length
         meter_state = None
         if meter is not None:
@@ -158,10 +189,10 @@ def fixed_steps(run: Run) -> Outcome:
         carry=_Carry(
             run.equation.y, run.initial_state(), as_arrays(dfx.RESULTS.successful)
         ),
-        saved=run.output.start(run.equation.y),
+        saved=run.output.start(),
         meter_state=None if meter is None else meter.init(),
     )
-    end = _repeat(run, turn, on_every_device(first), math.ceil(schedule.bound / length))
+    end = _repeat(run, turn, on_every_device(first), plan.blocks)
     if meter is not None:
         meter.close(end.meter_state)
     has_stopped = jnp.asarray(run.solver.has_stopped(end.carry.solver_state))

@@ -8,9 +8,9 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from .._util.trees import as_arrays, is_finite, rows, where
+from .._util.trees import as_arrays, rows, stays_finite, where
 from .._util.types import Args, Field, Tree
 from .schedule import ListedStep, Schedule
 
@@ -19,10 +19,10 @@ class Arguments(NamedTuple):
     args: Args
     inputs: Tree  # with a row for each gap, or `None`
 
-    def in_gap(self, gap: int | Array) -> Args:
+    def in_gap(self, gap: ArrayLike) -> Args:
         return self.with_row(self.rows(gap))
 
-    def rows(self, gaps: int | Array) -> Tree:
+    def rows(self, gaps: ArrayLike) -> Tree:
         # A gather, since XLA adds its transpose in place and that of a slice in full.
         return jax.tree.map(lambda x: jnp.take(x, gaps, axis=0, mode="clip"), self.inputs)
 
@@ -43,8 +43,9 @@ class Output:
     arguments: Arguments
     save: Field | None
     may_repeat: bool  # whether a time may be listed twice
+    y0: Tree
 
-    def start(self, y0: Tree) -> Saved:
+    def start(self) -> Saved:
         """As in Diffrax, a time that is never reached stays infinite."""
         is_start = jnp.arange(len(self.schedule.before)) == 0
 
@@ -52,7 +53,7 @@ class Output:
             blank = jnp.inf if jnp.issubdtype(x.dtype, jnp.inexact) else jnp.zeros_like(x)
             return jax.vmap(jnp.where, (0, None, None))(is_start, x, blank)
 
-        return jax.tree.map(room, self._kept(jnp.zeros((), jnp.int32), y0))
+        return jax.tree.map(room, self._kept(jnp.zeros((), jnp.int32), self.y0))
 
     def written(self, saved: Saved, steps: ListedStep, states: Tree) -> Saved:
         """With the `states` at the ends of those `steps` that end a gap."""
@@ -99,9 +100,10 @@ class Output:
             saved = rows(saved, lax.cummax(jnp.where(is_repeat, 0, places)))
         if saved.is_finite is not None:
             return saved.value, jnp.all(saved.is_finite)
+        is_finite = jnp.all(jax.vmap(stays_finite, (0, None))(saved.value, self.y0))
         if self.save is None:
-            return saved.value, is_finite(saved.value)
-        return jax.vmap(self._applied)(places, saved.value), is_finite(saved.value)
+            return saved.value, is_finite
+        return jax.vmap(self._applied)(places, saved.value), is_finite
 
     @property
     def _is_plain(self) -> bool:
@@ -113,7 +115,7 @@ class Output:
     def _kept(self, place: Array, y: Tree) -> Saved:
         if self._is_plain:
             return Saved(y, None)
-        return Saved(self._applied(place, y), is_finite(y))
+        return Saved(self._applied(place, y), stays_finite(y, self.y0))
 
     def _applied(self, place: Array, y: Tree) -> Tree:
         assert self.save is not None

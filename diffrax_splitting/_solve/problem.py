@@ -13,6 +13,7 @@ from .._diffrax.terms import wrap
 from .._models.base import AbstractModel
 from .._sde.equation import Equation, check_is_term
 from .._sde.sde import SDE
+from .._solvers.foreign import adopted
 from .._util.types import Field, Tree
 from .output import Arguments
 from .schedule import Schedule
@@ -33,6 +34,12 @@ class Problem(eqx.Module):
     may_repeat: bool  # whether a time may be listed twice
     estimate_error: bool
     is_verified: bool  # by `AbstractModel.verify`
+
+    @property
+    def hooks(self) -> tuple[Field, ...]:
+        """The user's functions that a step calls, besides the fields."""
+        of_solver = () if self.solver is None else adopted(self.solver).hooks
+        return *of_solver, *(x for x in (self.after_step, self.until) if x is not None)
 
     def equation(self, source: KeyOrPath, schedule: Schedule) -> Equation:
         """At the start, and on the path whose cells are the schedule's if given a key."""

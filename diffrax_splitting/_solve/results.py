@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._sde.step import Stop
 from .._util.types import Tree
 from .run import NONFINITE, Outcome, Run
-from .until import Until
 
 
 @jax.tree_util.register_static
@@ -25,8 +25,9 @@ class Solved(NamedTuple):
 
 def finished(run: Run, outcome: Outcome) -> Solved:
     stats = {}
-    if run.until is not None:
-        outcome, stats["hit_time"] = _held_from_hit(run, run.until, outcome)
+    stop = run.solver.stop(outcome.state, run.equation_in)
+    if stop is not None:
+        outcome, stats["hit_time"] = _held_from_hit(run, stop, outcome)
     ys, stays_finite = run.output.finished(outcome.saved)
     is_lost = dfx.is_successful(outcome.result) & ~stays_finite
     stats |= {
@@ -38,24 +39,19 @@ def finished(run: Run, outcome: Outcome) -> Solved:
     return Solved(ys, dfx.RESULTS.where(is_lost, NONFINITE, outcome.result), stats)
 
 
-def _held_from_hit(run: Run, until: Until, outcome: Outcome) -> tuple[Outcome, Array]:
+def _held_from_hit(run: Run, stop: Stop, outcome: Outcome) -> tuple[Outcome, Array]:
     """The outcome with the state at the hit in all later rows, and the hit's time."""
-    last = outcome.state.last
-    has_stopped = until.has_stopped(outcome.state)
-    cell = jnp.floor(last.index * last.size).astype(jnp.int32)
-    gap = run.schedule.gap_of(cell)
-    equation = run.equation.with_args(run.output.arguments.in_gap(gap))
-    t, y = until.hit(equation, last)
-    is_later = jnp.arange(len(run.schedule.before)) > gap
-    saved = run.output.held(outcome.saved, has_stopped & is_later, y)
-
+    is_later = jnp.arange(len(run.schedule.before)) > run.schedule.gap_of(stop.cell)
+    saved = run.output.held(outcome.saved, stop.has_stopped & is_later, stop.y)
     accepted = outcome.accepted
     if run.schedule.tolerance is None:
-        accepted = jnp.where(has_stopped, cell + (last.size > 0), accepted)
+        accepted = jnp.where(stop.has_stopped, stop.num_cells, accepted)
+
     # The clock of the steps may have been counted from zero.
     shift = run.output.schedule.solver_times[0] - run.schedule.solver_times[0]
     # No step is left to notice where the last `after_step` has put the path.
-    hits_at_end = dfx.is_successful(outcome.result) & until.ends_beyond(equation, last)
+    hits_at_end = dfx.is_successful(outcome.result) & stop.ends_beyond
     otherwise = jnp.where(hits_at_end, run.output.schedule.times.ts[-1], jnp.inf)
-    hit_time = jnp.where(has_stopped, run.equation.direction * (t + shift), otherwise)
+    t = run.equation.direction * (stop.t + shift)
+    hit_time = jnp.where(stop.has_stopped, t, otherwise)
     return outcome._replace(saved=saved, accepted=accepted), hit_time

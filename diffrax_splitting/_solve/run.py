@@ -1,12 +1,15 @@
 """What the fixed and the adaptive loop are given, and what they give back."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax as dfx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._analysis.program import Hoisted
+from .._backend.tuning import Lanes, reaches, tuning
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Address, Interval
 from .._sde.step import Step
@@ -15,10 +18,6 @@ from .._util.trees import as_arrays, size_of
 from .._util.types import Flag, SolverState, Tree
 from .output import Output, Saved
 from .schedule import ListedStep, Schedule
-from .until import Until
-
-_WIDE = 64
-
 
 # Diffrax inherits it from Optimistix, where pyright loses its type.
 NONFINITE: Any = dfx.RESULTS.nonfinite
@@ -41,16 +40,24 @@ class Run:
     schedule: Schedule
     output: Output
     options: Options
-    until: Until | None  # the wrapper within `solver` that stops at a boundary
 
     @property
-    def may_stop(self) -> bool:
-        return self.until is not None
+    def size(self) -> int:
+        """How many numbers of state one step moves, over the whole batch."""
+        return max(size_of(self.equation.y), 1) * self.options.batch
 
     @property
     def is_wide(self) -> bool:
-        """Whether one step has enough numbers to fill the vector units."""
-        return size_of(self.equation.y) * self.options.batch >= _WIDE
+        return reaches(self.size, tuning().wide_from)
+
+    def lanes(self, fewest: Callable[[Lanes], int]) -> Callable[[Lanes], int] | None:
+        """With lanes, a meter would show the progress of a few paths as that of all."""
+        return fewest if self.options.progress_meter is None else None
+
+    def equation_in(self, cell: Array) -> Equation:
+        """With the arguments of the gap that holds this cell."""
+        gap = self.schedule.gap_of(cell)
+        return self.equation.with_args(self.output.arguments.in_gap(gap))
 
     def initial_state(self) -> SolverState:
         first = self.schedule.steps(jnp.zeros((), jnp.int32))
@@ -64,7 +71,6 @@ class Run:
             length=step.length,
             address=Address(step.cell),
             needs_error=False,
-            is_wide=self.is_wide,
         )
 
     def advance(
@@ -80,6 +86,7 @@ class Run:
         """One step of the solver, on the `inputs` of its gap."""
         arguments = self.output.arguments
         equation = self.equation.with_args(arguments.with_row(inputs))
+        equation.marks_reuse = self.is_wide
         # What a solver carries may come from the last gap's inputs or fields.
         if arguments.inputs is not None:
             state = self.solver.renewed_state(equation, interval, y, state, starts_gap)
@@ -93,3 +100,14 @@ class Outcome(NamedTuple):
     accepted: Array  # steps
     rejected: Array
     most: int  # steps that the loop could have taken
+
+
+def check_keeps_apart(turn: Hoisted) -> None:
+    """For the turn of a loop in which the paths of a batch may be at different times."""
+    if turn.program.reads_other_members:
+        raise ValueError(
+            "A function of this solve reads the other paths of a batch, as `lax.pmean` "
+            "does. That needs paths that keep in step, but with `until` or tolerances "
+            "each has times of its own. Use `dt` or `steps` alone, or make all the "
+            "particles one state."
+        )

@@ -22,13 +22,15 @@ from .._backend.loops import (
 )
 from .._brownian.motion import LevyGrid
 from .._controllers.replay import Record, Replay
+from .._dense.inside import Start
 from .._diffrax.loop import LoopState, attempt, run_loop, with_fields
 from .._sde.controls import paths_in
-from .._solvers.base import is_ours
-from .._solvers.delegates import Unfenced
+from .._sde.interval import Interval
+from .._solvers.base import AbstractSplitting, DiffraxStep, diffrax_step, is_ours
+from .._solvers.wrappers import AbstractWrapper
 from .._splitting.ode import with_bounded_stages
 from .._util import checks
-from .._util.types import Count, Tree
+from .._util.types import Args, Count, Flag, Scalar, SolverState, Tree
 
 
 def _cells(terms: Tree) -> int | None:
@@ -77,9 +79,28 @@ def _plain_loop(*arguments: Any, checkpoints: Any = None, **options: Any) -> Any
     return eqxi.while_loop(*arguments, kind="lax", **options)
 
 
+class _Unfenced(AbstractWrapper, dfx.AbstractWrappedSolver):
+    """Steps without `reproducibly`, since this adjoint does not rest on rounding."""
+
+    solver: AbstractSplitting
+
+    def step(
+        self,
+        terms: dfx.AbstractTerm,
+        t0: Scalar,
+        t1: Scalar,
+        y0: Tree,
+        args: Args,
+        solver_state: SolverState,
+        made_jump: Flag,
+    ) -> DiffraxStep:
+        start = Start(self.solver, terms, y0, args, solver_state, made_jump)
+        return diffrax_step(start, Interval(t0, t1), is_fenced=False)
+
+
 def _prepared(solver: dfx.AbstractSolver) -> dfx.AbstractSolver:
     if is_ours(solver):
-        return Unfenced(solver)
+        return _Unfenced(solver)
     if isinstance(solver, dfx.AbstractWrappedSolver):
         return eqx.tree_at(lambda x: x.solver, solver, _prepared(solver.solver))
     return with_bounded_stages(solver)
@@ -226,6 +247,5 @@ class ScanAdjoint(dfx.AbstractAdjoint):
         # The counts are the first solve's, since a replay rejects nothing.
         values, counts = eqx.partition(final, eqx.is_inexact_array)
         has_value = jax.tree.map(eqx.is_inexact_array, final)
-        # Array by array, so that the times get no derivative, not even a zero.
-        values = jax.tree.map(with_derivative_of, values, eqx.filter(twin, has_value))
+        values = with_derivative_of(values, eqx.filter(twin, has_value))
         return eqx.combine(values, counts), stats

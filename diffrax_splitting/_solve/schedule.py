@@ -4,6 +4,7 @@ A fixed step is one cell. Adaptive steps have one cell in each gap, which they h
 """
 
 import dataclasses
+import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,6 +24,22 @@ _MOST_ATTEMPTS = 2**13
 # that reads them would be wrong.
 _COARSE = 1e-3
 _TOO_COARSE = 0.05
+
+
+class Count(enum.Enum):
+    """How the count of steps stands to the bound that a loop is compiled for."""
+
+    EXACT = enum.auto()
+    NEAR = enum.auto()  # above a quarter of it
+    UNKNOWN = enum.auto()
+
+
+class Resolution(enum.Enum):
+    """How well the dtype holds the times."""
+
+    FINE = enum.auto()
+    COARSE = enum.auto()
+    TOO_COARSE = enum.auto()
 
 
 class ListedStep(NamedTuple):
@@ -52,8 +69,6 @@ class Schedule(eqx.Module):
         times: The listed times.
         before: How many cells come before each time, in the order of time.
         bound: On the steps, or on the attempts of adaptive steps.
-        count_is: How the count of steps stands to `bound`: "exact", "near" or "unknown".
-        coarseness: Whether the dtype holds the times "well", "coarsely" or "badly".
         tolerance: For adaptive steps.
         table: Every cell and a spare one, if they were worked out before tracing.
     """
@@ -61,8 +76,8 @@ class Schedule(eqx.Module):
     times: Times
     before: Vector
     bound: int = eqx.field(static=True)
-    count_is: str = eqx.field(static=True)
-    coarseness: str = eqx.field(static=True)
+    count: Count = eqx.field(static=True)
+    resolution: Resolution = eqx.field(static=True)
     tolerance: Tolerance | None = None
     table: ListedStep | None = None
 
@@ -125,14 +140,14 @@ class Schedule(eqx.Module):
         )
 
 
-def _coarseness(times: Times) -> str:
+def _resolution(times: Times) -> Resolution:
     if checks.is_traced(times) or not times.elapsed[-1]:
-        return "well"
+        return Resolution.FINE
     mean_gap = times.elapsed[-1] / times.rank[-1]
     share = np.spacing(np.max(abs(times.ts))) / mean_gap
     if share > _TOO_COARSE:
-        return "badly"
-    return "coarsely" if share > _COARSE else "well"
+        return Resolution.TOO_COARSE
+    return Resolution.COARSE if share > _COARSE else Resolution.FINE
 
 
 def _check_count(count: float | int, times: Times) -> None:
@@ -162,7 +177,7 @@ def _by_count(times: Times, steps: int) -> Schedule:
         )
         times = times._replace(rank=checks.require(times.rank, gaps <= steps, message))
     schedule = Schedule(
-        times, times.steps_in_all(steps), steps, "exact", _coarseness(times)
+        times, times.steps_in_all(steps), steps, Count.EXACT, _resolution(times)
     )
     return _tabulated_if_known(schedule, steps)
 
@@ -171,20 +186,20 @@ def _by_length(times: Times, dt: Scalar, max_steps: int | None) -> Schedule:
     if checks.is_traced((times, dt)):
         bound = max_steps or _MOST_IF_TRACED
         before = times.steps_of_length(dt, bound + 1)
-        return Schedule(times, before, bound, "unknown", _coarseness(times))
+        return Schedule(times, before, bound, Count.UNKNOWN, _resolution(times))
     before = times.steps_of_length(dt, 2**30)
     # A power of four, so that other times seldom compile again.
     bound = 1
     while bound < before[-1]:
         bound *= 4
     return _tabulated_if_known(
-        Schedule(times, before, bound, "near", _coarseness(times)), bound
+        Schedule(times, before, bound, Count.NEAR, _resolution(times)), bound
     )
 
 
 def _by_tolerance(times: Times, tolerance: Tolerance, bound: int) -> Schedule:
     schedule = Schedule(
-        times, times.rank, bound, "unknown", _coarseness(times), tolerance
+        times, times.rank, bound, Count.UNKNOWN, _resolution(times), tolerance
     )
     return _tabulated_if_known(schedule, len(times.gaps))
 

@@ -1,5 +1,6 @@
 """`solve`: one call for any SDE."""
 
+import dataclasses
 from typing import Any
 
 import diffrax as dfx
@@ -12,6 +13,7 @@ from .._solvers.refusals import check_is_solver
 from .._util import checks
 from .._util.types import Args, Count, Field, Scalar, Tree
 from .arguments import (
+    by_column,
     check_sde,
     checked_inputs,
     checked_start,
@@ -21,7 +23,7 @@ from .arguments import (
     warn_of_key_order,
 )
 from .assembly import solution
-from .devices import layout_of
+from .devices import explaining_checks, layout_of
 from .output import Arguments
 from .problem import Problem
 from .run import Options
@@ -74,7 +76,8 @@ def solve(
         solver: By default that of `choose_solver`. An Itô SDE is converted for a
             Stratonovich solver.
         inputs: A PyTree whose arrays have a row for each gap. Within gap i, every
-            function gets `(args, inputs[i])` in place of `args`.
+            function gets `(args, inputs[i])` in place of `args`. A row of a
+            `DataFrame` may be read by the names of its columns, or as a vector.
         after_step: `after_step(t, y, args)` gives the state from which the solve goes on,
             after every accepted step. A saved value is the one after it.
         until: `until(t, y, args)` gives a signed distance, or an array of them, which is
@@ -141,7 +144,16 @@ def solve(
     num_keys = 1 if has_path else max(source.size, 1)
     options = Options(num_keys * mapped_size(), checkpoint_every, progress_meter)
     layout = layout_of(source, problem, schedule)
-    with explaining_lists(y0):
-        solved = solution(problem, source, schedule, options, layout)
+    with explaining_lists(y0), explaining_checks():
+        try:
+            solved = solution(problem, source, schedule, options, layout)
+        except (TypeError, IndexError):
+            # A row of a `DataFrame` is a vector, unless a field reads it by name.
+            if (columns := by_column(inputs)) is None:
+                raise
+            columns = checked_inputs(columns, len(times.gaps))
+            arguments = problem.arguments._replace(inputs=columns)
+            problem = dataclasses.replace(problem, arguments=arguments)
+            solved = solution(problem, source, schedule, options, layout)
     report_failures(solved.result)
     return solved

@@ -23,13 +23,21 @@ from .._brownian.normals import normal, seed_from_key, threefry, uniform
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
 from .._sde.sharing import seeds_of
-from .._sde.step import Step
+from .._sde.step import Step, Stop
 from .._sde.structure import independent_diffusion
 from .._solvers.base import AbstractSplitting
 from .._solvers.wrappers import AbstractWrapper
 from .._util import checks
 from .._util.special import root
-from .._util.trees import add, dot, matrix_times, size_of, subtract, where, where_finite
+from .._util.trees import (
+    add,
+    difference,
+    dot,
+    matrix_times,
+    size_of,
+    where,
+    where_finite,
+)
 from .._util.types import Field, Flag, Scalar, SolverState, Tree
 
 _TEST, _TIME_NORMAL, _TIME_UNIFORM, _BRIDGE = (range(i, i + 1) for i in CROSSING_DRAWS)
@@ -61,7 +69,11 @@ class Until(AbstractWrapper):
     seed: tuple[Array, Array]
 
     @property
-    def has_hooks(self) -> bool:
+    def hooks(self) -> tuple[Field, ...]:
+        return (*self.solver.hooks, self.distance)
+
+    @property
+    def may_stop(self) -> bool:
         return True
 
     def initial_state(self, equation: Equation, interval: Interval) -> Watch:
@@ -117,6 +129,26 @@ class Until(AbstractWrapper):
         watch = Watch(inner, where(had_stopped, state.last, taken))
         return Step(where(has_stopped, y0, step.y), step.error, watch, result)
 
+    def stop(self, state: Watch, equation_in: Callable[[Array], Equation]) -> Stop:
+        last = state.last
+        cell = jnp.floor(last.index * last.size).astype(jnp.int32)
+        equation = equation_in(cell)
+        t, y = self.hit(equation, last)
+        return Stop(
+            has_stopped=self.has_stopped(state),
+            t=t,
+            y=y,
+            cell=cell,
+            num_cells=cell + (last.size > 0),
+            ends_beyond=self.ends_beyond(equation, last),
+        )
+
+    def longest_step(
+        self, equation: Equation, t: Scalar, y: Tree, tolerance: Scalar
+    ) -> Scalar:
+        share = jnp.minimum(1 / 16, jnp.sqrt(tolerance))
+        return share * jnp.maximum(self.time_scale(equation), t - equation.t)
+
     def hit(self, equation: Equation, last: LastStep) -> tuple[Array, Tree]:
         """The time of a path's hit, on the solver's clock, and its state there."""
         interval = Interval(last.t0, last.t0 + last.h, last.h)
@@ -139,7 +171,7 @@ class Until(AbstractWrapper):
         diffusion = independent_diffusion(equation, interval.start, last.y0)
         spread = root(share * (1 - share) * last.h).astype(loadings.dtype)
         wiggle = diffusion(spread * self._draw(last, _BRIDGE, loadings[first], normal))
-        chord = subtract(last.y1, last.y0)
+        chord = difference(last.y1, last.y0)
         y = checks.like_state(
             add(add(last.y0, share, chord), 1, wiggle), last.y0, "`until`"
         )
@@ -216,7 +248,7 @@ class Until(AbstractWrapper):
             self._draw(taken, _TEST, before, uniform) < chance
         )
         has_crossed = (before <= 0) | (after <= 0) | is_bridged
-        return interval.computed_once(has_crossed.astype(before.dtype)) > 0
+        return equation.reused(has_crossed.astype(before.dtype), interval) > 0
 
     def _draw(self, step: LastStep, draw: range, like: Array, law: Callable) -> Array:
         """Random numbers of this step's own, as many as `like` has."""

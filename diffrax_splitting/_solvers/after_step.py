@@ -55,8 +55,8 @@ class AfterStep(AbstractWrapper, dfx.AbstractWrappedSolver):
         return adopted(self.solver)
 
     @property
-    def has_hooks(self) -> bool:
-        return True
+    def hooks(self) -> tuple[Field, ...]:
+        return (*self.inner.hooks, self.fn)
 
     @property
     def takes_tables(self) -> bool:

@@ -16,25 +16,26 @@ import diffrax as dfx
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from .._backend.compiler import computed_once, reproducibly
+from .._backend.compiler import reproducibly
 from .._brownian.base import LevyArea
 from .._dense.inside import Start
 from .._dense.interpolation import Revisit, interpolate
+from .._sde import noise
 from .._sde.equation import Equation, Increments, Terms
 from .._sde.interval import Interval
-from .._sde.step import Step
+from .._sde.noise import ONLY_W, Available
+from .._sde.step import Step, Stop
 from .._util.display import as_call
-from .._util.types import Args, Flag, Scalar, SolverState, Tree
-from .refusals import refuse_ito, refuse_stratonovich
+from .._util.types import Args, Field, Flag, Scalar, SolverState, Tree
+from .refusals import check_calculus
 from .signals import with_signals
 
 if TYPE_CHECKING:  # Or pyright takes these for arguments of the constructor.
     from typing import ClassVar as AbstractVar
 else:
     from equinox import AbstractVar
-
-from .._sde import noise
 
 # What Diffrax asks of a step: the solution, its error, dense output, state and result.
 DiffraxStep = tuple[Tree, Tree, dict[str, Tree], SolverState, dfx.RESULTS]
@@ -75,7 +76,7 @@ class AbstractSplitting(dfx.AbstractSolver[SolverState]):
         """The equation to step. It refuses terms that the solver would get wrong."""
 
     @abc.abstractmethod
-    def noise_fields(self, available: Set[str]) -> Set[str]:
+    def noise_fields(self, available: Available) -> Set[str]:
         """Which of W, H, K and n a step reads, if the noise offers `available`."""
 
     @abc.abstractmethod
@@ -115,6 +116,18 @@ class AbstractSplitting(dfx.AbstractSolver[SolverState]):
         """Whether the path has reached a boundary, so that no more steps are needed."""
         return False
 
+    def stop(
+        self, state: SolverState, equation_in: Callable[[Array], Equation]
+    ) -> Stop | None:
+        """Where the path ended, if it `may_stop`. `equation_in` takes a cell's number."""
+        return None
+
+    def longest_step(
+        self, equation: Equation, t: Scalar, y: Tree, tolerance: Scalar
+    ) -> Scalar | None:
+        """A limit on an adaptive step from here, for errors that no estimate sees."""
+        return None
+
     def value_inside(self, start: Start, interval: Interval, t: Scalar) -> Tree:
         """The solution at a time inside a step."""
         return step_from(start._replace(solver=self), Interval(interval.t0, t)).y
@@ -134,8 +147,28 @@ class AbstractSplitting(dfx.AbstractSolver[SolverState]):
         return 1
 
     @property
-    def has_hooks(self) -> bool:
-        """Whether a step does more than solve the SDE."""
+    def hooks(self) -> tuple[Field, ...]:
+        """The user's functions that a step calls, besides the fields."""
+        return ()
+
+    @property
+    def may_stop(self) -> bool:
+        """Whether `has_stopped` can be true."""
+        return False
+
+    @property
+    def queries_by_time(self) -> bool:
+        """Whether a step asks the Brownian path itself, and so ignores `draw`."""
+        return False
+
+    @property
+    def undoes_forward_solve(self) -> bool:
+        """Whether a solve backwards in time retraces the forward one."""
+        return True
+
+    @property
+    def has_drift_solver(self) -> bool:
+        """Whether the user gave it a solver for the drift, which may then be stiff."""
         return False
 
     @property
@@ -148,7 +181,7 @@ class AbstractSplitting(dfx.AbstractSolver[SolverState]):
     @property
     def minimal_levy_area(self) -> LevyArea:
         """The least that the Brownian path must offer, as for Diffrax's solvers."""
-        return noise.least_levy_area(self.noise_fields({"W"}))
+        return noise.least_levy_area(self.noise_fields(ONLY_W))
 
     def order(self, terms: dfx.AbstractTerm) -> int:
         return self.orders.ode
@@ -209,10 +242,10 @@ class AbstractMethod(AbstractSplitting):
         equation.check_shapes()
         takes_ito = isinstance(self, dfx.AbstractItoSolver)
         if not takes_ito:
-            refuse_ito(self, equation)
+            check_calculus(self, equation, ito=False)
         self.check(equation)
         if takes_ito:
-            refuse_stratonovich(self, equation)
+            check_calculus(self, equation, ito=True)
         fields = self.noise_fields(equation.available)
         equation.check_levy_area(fields, f"`{type(self).__name__}`")
         return equation
@@ -226,7 +259,8 @@ class AbstractMethod(AbstractSplitting):
         state: SolverState,
     ) -> Step:
         def step(y: Tree) -> Step:
-            return self.take_step(equation, interval, increments, y, state)
+            taken = self.take_step(equation, interval, increments, y, state)
+            return taken._replace(y=equation.reused(taken.y, interval))
 
         return (
             with_signals(equation, interval, step, y0) if equation.signals else step(y0)
@@ -237,7 +271,8 @@ class AbstractMethod(AbstractSplitting):
 @jax.numpy_dtype_promotion("standard")
 def step_from(start: Start, interval: Interval) -> Step:
     """A whole step, from the terms as `diffeqsolve` hands them over."""
-    solver: AbstractSplitting = start.solver
+    solver = start.solver
+    assert is_ours(solver)
     # Prepared here too, since a resumed solve skips `init`.
     equation = solver.prepare(Equation(start.terms, interval.t0, start.y, start.args))
     state = solver.renewed_state(
@@ -245,23 +280,25 @@ def step_from(start: Start, interval: Interval) -> Step:
     )
     increments = solver.draw(equation, interval)
     step = solver.advance(equation, interval, increments, start.y, state)
-    return step._replace(error=computed_once(step.error, interval.t0))
+    return step._replace(error=equation.reused(step.error, interval))
 
 
 def diffrax_step(start: Start, interval: Interval, *, is_fenced: bool) -> DiffraxStep:
     """`is_fenced` is for an adjoint that must recompute the step bit for bit."""
+    solver = start.solver
+    assert is_ours(solver)
     interval = jax.tree.map(jnp.asarray, interval)
     start = start._replace(y=jax.tree.map(jnp.asarray, start.y))
     if is_fenced:
         # The solver stays outside, since a barrier would hide its constants.
-        def fenced(rest: Start, interval: Interval) -> Step:
-            return step_from(rest._replace(solver=start.solver), interval)
+        def fenced(rest: tuple, interval: Interval) -> Step:
+            return step_from(Start(solver, *rest), interval)
 
-        step = reproducibly(fenced, start._replace(solver=None), interval)
+        step = reproducibly(fenced, start[1:], interval)
     else:
         step = step_from(start, interval)
     dense_info = {"y0": start.y, "y1": step.y}
-    if start.solver.interpolation == "path":
+    if solver.interpolation == "path":
         dense_info["revisit"] = Revisit(start, interval, step.y)
     result = dfx.RESULTS.successful if step.result is None else step.result
     return step.y, step.error, dense_info, step.state, result

@@ -3,9 +3,8 @@
 import diffrax as dfx
 import equinox as eqx
 
-from .._diffrax.terms import wrap
+from .._sde.calculus import converted
 from .._sde.equation import Equation
-from .._sde.ito import to_stratonovich
 from .base import AbstractSplitting
 from .wrappers import AbstractWrapper
 
@@ -17,11 +16,4 @@ class Converting(AbstractWrapper, dfx.AbstractItoSolver, dfx.AbstractAdaptiveSol
     assume_smooth: bool = eqx.field(default=False, static=True)
 
     def prepare(self, equation: Equation) -> Equation:
-        converted = to_stratonovich(
-            dfx.MultiTerm(*(term.original for term in equation.terms)),
-            assume_smooth=self.assume_smooth,
-        )
-        wrapped = wrap(converted, equation.direction)
-        return self.solver.prepare(
-            Equation(wrapped, equation.t, equation.y, equation.args)
-        )
+        return self.solver.prepare(converted(equation, assume_smooth=self.assume_smooth))

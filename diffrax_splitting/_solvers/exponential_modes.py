@@ -109,9 +109,10 @@ class Modes(NamedTuple):
         z: Array,
         c: Array,
         y: Array,
+        *,
         path: Callable,
         noises: Sequence,
-        interval: Interval,
+        reused: Callable[[Tree], Tree],
     ) -> "Modes":
         """`noises` has σ times the scaled W, H, K and C̃: at each of `_LAGS`, or once."""
         c = c.astype(z.real.dtype)
@@ -138,8 +139,8 @@ class Modes(NamedTuple):
         stages = [(1 + side * along, side * (1 - stiff)) for side in sides]
         to_stage = _Weights(state=jnp.exp(-c * z), slope=c * phi(1, c * z))
         to_end = _Weights(state=jnp.exp(-z), slope=phi(1, z))
-        # Or each path of a batch would work them out again.
-        at_end, centre, stages, to_stage, to_end, of_curvature = interval.computed_once(
+        # These are the same on every path of a batch.
+        at_end, centre, stages, to_stage, to_end, of_curvature = reused(
             (at_end, centre, stages, to_stage, to_end, phi(2, z) / c)
         )
 
@@ -194,7 +195,7 @@ def modes_of(
     # of a stiff mode.
     c = (2 + jnp.max(jnp.stack([jnp.max(_stiffness(z), initial=0) for z in zs]))) / 3
 
-    path = paths.SO2_smooth if "data" in equation.available else paths.SO2_cubic
+    path = paths.SO2_smooth if equation.available.is_data else paths.SO2_cubic
 
     def unit_scaled(inc: Tree) -> list[Tree]:
         fields = (inc.W, inc.H, inc.K, noise_of_pieces(path, inc)[1])
@@ -222,7 +223,8 @@ def modes_of(
         return list(zip(*(jax.tree.leaves(product(i)) for i in range(4)), strict=True))
 
     by_leaf = zip(*map(products, _LAGS if moving else _LAGS[-1:]), strict=True)
+    reused = functools.partial(equation.reused, interval=interval)
     return [
-        Modes.of(z, c, x, path, own, interval)
+        Modes.of(z, c, x, path=path, noises=own, reused=reused)
         for z, x, own in zip(zs, ys, by_leaf, strict=True)
     ]

@@ -11,8 +11,10 @@ from jaxtyping import Array
 from .._sde.equation import Controls, Equation, Increments
 from .._sde.interval import Interval
 from .._sde.ito import ItoCorrection, correction_of, undoing_drift
+from .._sde.noise import Available
 from .._sde.step import Step
 from .._sde.structure import is_uncoupled
+from .._splitting.ode import short_of_pole
 from .._util import checks
 from .._util.trees import add, magnitude, scaled, subtract
 from .._util.types import Scalar, Tree
@@ -47,7 +49,7 @@ class ExponentialSplitting(
 
     orders: ClassVar = Orders(ode=2, strong=1.5, error=1.5, ode_error=2.0)
 
-    def noise_fields(self, available: Set[str]) -> Set[str]:
+    def noise_fields(self, available: Available) -> Set[str]:
         return {"W", "H", "K"}
 
     def check(self, equation: Equation) -> None:
@@ -77,14 +79,17 @@ class ExponentialSplitting(
 
         drift = _drift_in_ito_form(equation, controls, interval)
         first = drift(interval.start, each(Modes.first_stage))
-        second = drift(interval.at(modes[0].c), each(Modes.second_stage, first))
+        stage = each(Modes.second_stage, first)
+        second = drift(interval.at(modes[0].c), stage)
+        if equation.may_have_pole(controls):  # A stiff mode puts the stage at the end.
+            second = short_of_pole(second, first, drift(interval.at(1 / 2), stage))
         curvature = each(Modes.curvature, first, second)
         y1 = each(Modes.last, first, curvature)
         if equation.is_additive:
             error = magnitude(
                 curvature, *sudden_changes(equation, interval, increments, y0)
             )
-            return Step(interval.computed_once(y1), error)
+            return Step(y1, error)
 
         # Neither these terms' factors nor the estimate may see the step's noise.
         at_start = drift(interval.start, y0)
@@ -94,9 +99,9 @@ class ExponentialSplitting(
         curvature = each(Modes.curvature, at_start, drift(interval.end, drifted))
         y1 = add(y1, 1, each(Modes.damped, noise.higher))
         if not interval.needs_error:
-            return Step(interval.computed_once(y1))
+            return Step(y1)
         error = magnitude(curvature, each(Modes.damped, noise.error))
-        return Step(interval.computed_once(y1), error)
+        return Step(y1, error)
 
 
 def _drift_in_ito_form(

@@ -12,11 +12,12 @@ from .._diffrax.loop import WithoutLoop
 from .._diffrax.matrices import terms_for
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.noise import Available
 from .._sde.step import Step, renewed_if
 from .._splitting.ode import standalone
 from .._util import checks
 from .._util.trees import as_arrays
-from .._util.types import Args, Flag, Scalar, SolverState, Tree
+from .._util.types import Args, Field, Flag, Scalar, SolverState, Tree
 from .base import AbstractSplitting, Orders, is_ours
 
 
@@ -30,6 +31,17 @@ class Foreign(AbstractSplitting):
     def takes_tables(self) -> bool:
         return False
 
+    @property
+    def queries_by_time(self) -> bool:
+        return True
+
+    @property
+    def hooks(self) -> tuple[Field, ...]:
+        solver = self.solver
+        while not is_ours(solver) and isinstance(solver, dfx.AbstractWrappedSolver):
+            solver = solver.solver
+        return solver.hooks if is_ours(solver) else ()
+
     def prepare(self, equation: Equation) -> Equation:
         if isinstance(self.solver, dfx.AbstractSRK):
             message = (
@@ -41,7 +53,7 @@ class Foreign(AbstractSplitting):
             equation.y = checks.require(equation.y, equation.direction > 0, message)
         return equation
 
-    def noise_fields(self, available: Set[str]) -> Set[str]:
+    def noise_fields(self, available: Available) -> Set[str]:
         return set()
 
     def initial_state(self, equation: Equation, interval: Interval) -> SolverState:
@@ -68,20 +80,11 @@ class Foreign(AbstractSplitting):
         state: SolverState,
     ) -> Step:
         terms = terms_for(self.solver, equation.wrapped)
-        y1, error, dense_info, state, result = standalone(self.solver, y0).step(
+        y1, error, _, state, result = standalone(self.solver, y0).step(
             terms, interval.t0, interval.t1, y0, equation.args, state, False
         )
         y1 = checks.like_state(y1, y0, "A vector field")
-        reported = None
-        if isinstance(self.solver, dfx.HalfSolver):
-            # It goes on from two half steps, but interpolates its one whole step.
-            whole = self.solver.interpolation_cls(
-                t0=interval.t0, t1=interval.t1, **dense_info
-            )
-            reported = checks.like_state(
-                whole.evaluate(interval.t1), y0, "A vector field"
-            )
-        return Step(y1, error, as_arrays(state), as_arrays(result), reported)
+        return Step(y1, error, as_arrays(state), as_arrays(result))
 
     def order(self, terms: dfx.AbstractTerm) -> int:
         return self.solver.order(terms) or self.orders.ode

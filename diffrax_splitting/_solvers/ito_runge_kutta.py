@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
 from .._sde.ito import correction_of, undoing_drift
+from .._sde.noise import Available
 from .._sde.step import Step
 from .._sde.structure import has_few_independent_motions, is_uncoupled
 from .._util import checks
@@ -68,11 +69,17 @@ class ItoRungeKutta(AbstractMethod, dfx.AbstractItoSolver, dfx.AbstractAdaptiveS
                 "the one that suits the noise."
             )
 
+    @property
+    def undoes_forward_solve(self) -> bool:
+        return self.reversible
+
     def strong_order(self, terms: dfx.AbstractTerm) -> float:
         return 0.5 if self.variant == "frozen" else super().strong_order(terms)
 
-    def noise_fields(self, available: Set[str]) -> Set[str]:
-        return {"W"} | ({"H"} & available) if self.variant == "frozen" else {"W", "H"}
+    def noise_fields(self, available: Available) -> Set[str]:
+        return (
+            {"W"} | ({"H"} & available.fields) if self.variant == "frozen" else {"W", "H"}
+        )
 
     def trusts_own_estimate(self, equation: Equation) -> bool:
         # Without Milstein's term, steps that are chosen by their noise change the limit.
@@ -104,7 +111,7 @@ class ItoRungeKutta(AbstractMethod, dfx.AbstractItoSolver, dfx.AbstractAdaptiveS
 
         drift = midpoint if self.variant == "frozen" else ralston
         change = total([drift(noise.shift), noise.frozen, noise.higher])
-        y1 = interval.computed_once(add(y0, 1, change))
+        y1 = add(y0, 1, change)
         if not interval.needs_error:
             return Step(y1)
         curvature = subtract(drift(noise.typical), first)

@@ -4,12 +4,12 @@ from collections.abc import Set
 from typing import ClassVar
 
 import diffrax as dfx
-import jax
 
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.noise import Available
 from .._sde.step import Step
-from .._util.trees import magnitude
+from .._util.trees import magnitude, scaled, subtract, total
 from .._util.types import Tree
 from .base import AbstractMethod, Orders
 from .sudden import sudden_changes
@@ -23,12 +23,9 @@ NOISES = (
 )
 
 
-def _mix(weights: tuple[float | int, ...], *trees: Tree) -> Tree:
-    def total(*leaves: Tree) -> Tree:
-        first, *rest = (w * x for w, x in zip(weights, leaves, strict=True))
-        return sum(rest, first)
-
-    return jax.tree.map(total, *trees)
+def _sum(*terms: tuple[float | int, Tree]) -> Tree:
+    """Of weights times PyTrees."""
+    return total([scaled(weight, tree) for weight, tree in terms])
 
 
 class LevyLeapfrog(
@@ -50,8 +47,8 @@ class LevyLeapfrog(
 
     orders: ClassVar = Orders(ode=2, strong=0.5, error=1.0, ode_error=2.0)
 
-    def noise_fields(self, available: Set[str]) -> Set[str]:
-        return {"W", "H"} | ({"K"} & available)
+    def noise_fields(self, available: Available) -> Set[str]:
+        return {"W", "H"} | ({"K"} & available.fields)
 
     def take_step(
         self,
@@ -67,24 +64,25 @@ class LevyLeapfrog(
             )
 
         def noise(stage: int, y: Tree) -> Tree:
+            of_W, of_H, of_K = NOISES[stage]
             controls = {
-                x: _mix(NOISES[stage], i.W, i.H, i.K)
-                for x, i in equation.by_term(increments).items()
+                term: _sum((of_W, inc.W), (of_H, inc.H), (of_K, inc.K))
+                for term, inc in equation.by_term(increments).items()
             }
             return equation.vf_prod(interval.at(stage / 3), y, controls)
 
         # Two chains leap over one another in thirds of the step, and each crosses W.
         f0 = drift(0.0, y0)
         g0 = noise(0, y0)
-        g1 = noise(1, _mix((1, 1 / 3, 1), y0, f0, g0))
-        g2 = noise(2, _mix((1, 2 / 3, 2), y0, f0, g1))
-        odd = _mix((1, 2), g0, g2)
-        even = _mix((2, 2), g1, noise(3, _mix((1, 1, 1), y0, f0, odd)))
-        f1 = drift(3 / 4, _mix((1, 3 / 4, 3 / 4, 1, 1 / 2), y0, f0, g0, g1, g2))
-        y1 = _mix((1, 1 / 3, 2 / 3, 1 / 2, 1 / 2), y0, f0, f1, odd, even)
-
+        g1 = noise(1, _sum((1, y0), (1 / 3, f0), (1, g0)))
+        g2 = noise(2, _sum((1, y0), (2 / 3, f0), (2, g1)))
+        odd = _sum((1, g0), (2, g2))
+        g3 = noise(3, _sum((1, y0), (1, f0), (1, odd)))
+        even = _sum((2, g1), (2, g3))
+        f1 = drift(3 / 4, _sum((1, y0), (3 / 4, f0), (3 / 4, g0), (1, g1), (1 / 2, g2)))
+        y1 = _sum((1, y0), (1 / 3, f0), (2 / 3, f1), (1 / 2, odd), (1 / 2, even))
         if not interval.needs_error:
-            return Step(interval.computed_once(y1))
-        gaps = _mix((1 / 2, -1 / 2), odd, even), _mix((2 / 3, -2 / 3), f1, f0)
+            return Step(y1)
+        gaps = scaled(1 / 2, subtract(odd, even)), scaled(2 / 3, subtract(f1, f0))
         error = magnitude(*gaps, *sudden_changes(equation, interval, [], y0))
-        return Step(interval.computed_once(y1), error)
+        return Step(y1, error)

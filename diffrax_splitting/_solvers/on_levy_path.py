@@ -1,5 +1,7 @@
 """A solver that brings its own Brownian path."""
 
+from collections.abc import Callable
+
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
@@ -8,8 +10,7 @@ from .._brownian.motion import LevyGrid, LevyTree
 from .._diffrax.brownian import key_of
 from .._util import checks
 from .._util.display import as_call
-from .._util.types import Scalar, Tree
-from .delegates import AbstractDelegate
+from .._util.types import Args, Flag, Scalar, SolverState, Tree
 from .refusals import check_is_solver
 
 
@@ -17,7 +18,9 @@ def _is_diffraxs(x: object) -> bool:
     return isinstance(x, dfx.VirtualBrownianTree | dfx.UnsafeBrownianPath)
 
 
-class OnLevyPath(AbstractDelegate):
+# It is no `AbstractWrapper`, since `solver` may take several terms, as the protocol of a
+# step does not. So it hands whole steps on through Diffrax's interface.
+class OnLevyPath(dfx.AbstractWrappedSolver):
     """Runs `solver` on this package's Brownian paths, in place of Diffrax's.
 
     It is for a library that builds its own `VirtualBrownianTree`, perhaps with W alone,
@@ -76,3 +79,38 @@ class OnLevyPath(AbstractDelegate):
 
     def _terms(self, terms: Tree) -> Tree:
         return jax.tree.map(self._swapped, terms, is_leaf=_is_diffraxs)
+
+    @property
+    def interpolation_cls(self) -> Callable[..., dfx.AbstractLocalInterpolation]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.solver.interpolation_cls
+
+    def order(self, terms: Tree) -> int | None:
+        return self.solver.order(self._terms(terms))
+
+    def strong_order(self, terms: Tree) -> Scalar | None:
+        return self.solver.strong_order(self._terms(terms))
+
+    def error_order(self, terms: Tree) -> Scalar | None:
+        return self.solver.error_order(self._terms(terms))
+
+    def func(self, terms: Tree, t0: Scalar, y0: Tree, args: Args) -> Tree:
+        return self.solver.func(self._terms(terms), t0, y0, args)
+
+    def init(
+        self, terms: Tree, t0: Scalar, t1: Scalar, y0: Tree, args: Args
+    ) -> SolverState:
+        return self.solver.init(self._terms(terms), t0, t1, y0, args)
+
+    def step(
+        self,
+        terms: Tree,
+        t0: Scalar,
+        t1: Scalar,
+        y0: Tree,
+        args: Args,
+        solver_state: SolverState,
+        made_jump: Flag,
+    ) -> tuple:
+        return self.solver.step(
+            self._terms(terms), t0, t1, y0, args, solver_state, made_jump
+        )

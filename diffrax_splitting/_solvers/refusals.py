@@ -34,22 +34,22 @@ def require_additive(solver: dfx.AbstractSolver, equation: Equation) -> None:
         )
 
 
-def refuse_ito(solver: dfx.AbstractSolver, equation: Equation) -> None:
-    if equation.marked(ItoDiffusion) and calculus_of(equation).ito:
-        raise ValueError(
-            f"`{type(solver).__name__}` solves Stratonovich SDEs, but got Itô terms. "
-            "Pass `to_stratonovich(terms)`, or use `ItoRungeKutta` or a model's own "
-            "solver."
-        )
-
-
-def refuse_stratonovich(solver: dfx.AbstractSolver, equation: Equation) -> None:
+def check_calculus(solver: dfx.AbstractSolver, equation: Equation, *, ito: bool) -> None:
+    """Refuses terms that are marked with the other sense than the solver's."""
+    if not ito and not equation.marked(ItoDiffusion):
+        return  # This spares the tracing of plain terms.
     calculus = calculus_of(equation)
-    if calculus.stratonovich or calculus.is_converted:
+    if ito and (calculus.rules_out(ito=True) or calculus.is_converted):
         raise ValueError(
             f"`{type(solver).__name__}` solves Itô SDEs, but got Stratonovich terms, or "
             "those of `to_stratonovich`. Pass the Itô terms themselves, or use "
             "`HighOrderStrang`."
+        )
+    if calculus.rules_out(ito=ito):
+        raise ValueError(
+            f"`{type(solver).__name__}` solves Stratonovich SDEs, but got Itô terms. "
+            "Pass `to_stratonovich(terms)`, or use `ItoRungeKutta` or a model's own "
+            "solver."
         )
 
 

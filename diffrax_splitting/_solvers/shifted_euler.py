@@ -1,10 +1,10 @@
 """The shifted Euler method, for additive noise."""
 
-from collections.abc import Set
 from typing import ClassVar
 
 from .. import paths
 from .._brownian.increments import LevyAreaWithSwing
+from .._sde.noise import Available
 from .._splitting.ode import EULER
 from .._splitting.walk import Methods
 from .._util.types import Pieces, SplittingPath
@@ -34,5 +34,5 @@ class ShiftedEuler(AbstractAdditiveSplitting):
     orders: ClassVar = Orders(ode=1, strong=1.0, error=1.5, ode_error=2.0)
     methods: ClassVar = Methods(drift=EULER, noise=EULER)
 
-    def _path(self, available: Set[str]) -> SplittingPath:
-        return paths.SO3 if "H" in available else _increment_only
+    def _path(self, available: Available) -> SplittingPath:
+        return paths.SO3 if "H" in available.fields else _increment_only

@@ -1,10 +1,10 @@
 """The shifted Ralston method, for additive noise."""
 
-from collections.abc import Set
 from typing import ClassVar
 
 import equinox as eqx
 
+from .._sde.noise import ONLY_W, Available
 from .._splitting.ode import EULER, RALSTON
 from .._splitting.walk import Methods
 from .._util.types import SplittingPath
@@ -36,7 +36,7 @@ class ShiftedRalston(AbstractAdditiveSplitting):
     variant: str | None = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:
-        self._path({"W"})  # Checks the variant.
+        self._path(ONLY_W)  # Checks the variant.
 
-    def _path(self, available: Set[str]) -> SplittingPath:
+    def _path(self, available: Available) -> SplittingPath:
         return choose(SHIFTED_ODE, self.variant, available)

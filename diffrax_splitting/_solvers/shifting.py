@@ -9,11 +9,12 @@ import jax
 
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.noise import Available
 from .._sde.step import Step
 from .._splitting.ode import EULER, RK4
 from .._splitting.outline import outline
 from .._splitting.walk import Methods, step_of, walk
-from .._util.trees import magnitude, subtract
+from .._util.trees import difference, magnitude, subtract
 from .._util.types import SplittingPath, Tree
 from .base import AbstractMethod
 from .refusals import require_additive
@@ -28,9 +29,9 @@ class AbstractAdditiveSplitting(
     methods: ClassVar[Methods]
 
     @abc.abstractmethod
-    def _path(self, available: Set[str]) -> SplittingPath: ...
+    def _path(self, available: Available) -> SplittingPath: ...
 
-    def noise_fields(self, available: Set[str]) -> Set[str]:
+    def noise_fields(self, available: Available) -> Set[str]:
         return outline(self._path(available)).reads
 
     def check(self, equation: Equation) -> None:
@@ -59,7 +60,7 @@ class AbstractAdditiveSplitting(
             at_end = equation.vf_prod(
                 interval.end, end.y, equation.drift_controls(interval.h)
             )
-            gap = subtract(at_end, subtract(middle.y, before.y))
+            gap = subtract(at_end, difference(middle.y, before.y))
             error = jax.tree.map(lambda x: x / 2, gap)
         return step_of(
             crossings,

@@ -13,6 +13,7 @@ from .._backend.compiler import at_compile_time
 from .._sde import langevin
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.noise import Available
 from .._sde.step import Step, renewed_if
 from .._splitting.outline import noise_of_pieces
 from .._util import checks
@@ -126,7 +127,7 @@ class SORT(AbstractMethod, dfx.AbstractStratonovichSolver, dfx.AbstractAdaptiveS
 
     orders: ClassVar = Orders(ode=3, strong=3.0, error=2.5, ode_error=2.5)
 
-    def noise_fields(self, available: Set[str]) -> Set[str]:
+    def noise_fields(self, available: Available) -> Set[str]:
         return {"W", "H", "K"}
 
     def check(self, equation: Equation) -> None:

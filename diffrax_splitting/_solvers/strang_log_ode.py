@@ -13,6 +13,7 @@ from .._brownian.increments import embed
 from .._sde.brackets import along, product_of, sum_over
 from .._sde.equation import Equation, Increments, flat_span
 from .._sde.interval import Interval
+from .._sde.noise import Available
 from .._sde.step import Step
 from .._splitting.ode import RK4, cross
 from .._splitting.walk import Methods, Piece, cross_piece
@@ -80,8 +81,8 @@ class StrangLogODE(AbstractMethod, dfx.AbstractStratonovichSolver):
     def orders(self) -> Orders:
         return Orders(ode=2, strong=1.5 if self.subintervals is None else 1.0)
 
-    def noise_fields(self, available: Set[str]) -> Set[str]:
-        return {"W", "H"} | ({"K"} & available if self.subintervals else set())
+    def noise_fields(self, available: Available) -> Set[str]:
+        return {"W", "H"} | ({"K"} & available.fields if self.subintervals else set())
 
     def take_step(
         self,

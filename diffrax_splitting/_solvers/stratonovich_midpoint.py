@@ -7,6 +7,7 @@ import diffrax as dfx
 
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.noise import Available
 from .._sde.step import Step
 from .._util.trees import add, magnitude, subtract, total
 from .._util.types import Tree
@@ -27,8 +28,8 @@ class StratonovichMidpoint(
 
     orders: ClassVar = Orders(ode=2, strong=0.5, error=1.0, ode_error=2.0)
 
-    def noise_fields(self, available: Set[str]) -> Set[str]:
-        return {"W"} | ({"H"} & available)
+    def noise_fields(self, available: Available) -> Set[str]:
+        return {"W"} | ({"H"} & available.fields)
 
     def take_step(
         self,
@@ -51,7 +52,7 @@ class StratonovichMidpoint(
         f1 = equation.vf_prod(t, add(drifted, 1, diffusion(height)), drift)
         g1 = equation.vf_prod(t, add(drifted, 1 / 2, g0), W)
 
-        y1 = interval.computed_once(total([y0, f1, g1]))
+        y1 = total([y0, f1, g1])
         if not interval.needs_error:
             return Step(y1)
         sudden = sudden_changes(equation, interval, increments, y0)

@@ -18,7 +18,15 @@ from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
 from .._sde.step import Step, first_failure, infinite_if_failed
 from .._util import checks
-from .._util.trees import magnitude, root_sum_of_squares, rows, subtract, total, where
+from .._util.trees import (
+    difference,
+    magnitude,
+    root_sum_of_squares,
+    rows,
+    subtract,
+    total,
+    where,
+)
 from .._util.types import Count, Scalar, SolverState, Tree
 from .base import AbstractSplitting, is_ours, step_from
 from .substeps_damping import damped_error
@@ -174,14 +182,14 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
         doubled = [joined(rows(x, halves[0]), rows(x, halves[1])) for x in increments]
         coarse = steps(pairs, self._grouped(doubled, half), starts).y
         fine = rows(ends, halves[1])
-        if self.solver.has_hooks:
+        if self.solver.hooks:
             # What a hook does is no error of the solver's, so take the pairs without it.
             parts = trial.parts(self.count)
             noises = self._grouped(increments, self.count)
             middles = steps(rows(parts, halves[0]), rows(noises, halves[0]), starts)
             fine = steps(rows(parts, halves[1]), rows(noises, halves[1]), middles).y
 
-        differences = subtract(fine, coarse)
+        differences = difference(fine, coarse)
         # The share of a pair's squared difference that is the error of its two steps.
         share = max(1 / (4 ** self.strong_order(equation.wrapped) - 1), 1 / 4)
         margin = self._margin(equation)
@@ -224,7 +232,7 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
         next_saved = ts[jnp.minimum(count_up_to(ts, interval.t0), len(ts) - 1)]
         return damped_error(
             error,
-            sample=subtract(fine, coarse),
+            sample=difference(fine, coarse),
             change=change,
             h=interval.h,
             span=ts[-1] - ts[0],

@@ -8,7 +8,7 @@ from .._util.trees import dot
 from .._util.types import Scalar, Tree
 
 # An error that lives for less than this share of the span needs no margin.
-_FLEETING = 1 / 256
+_SHORT_LIVED = 1 / 256
 
 
 def damped_error(
@@ -32,8 +32,8 @@ def damped_error(
     life = -dot(sample, change) / dot(change, change)
     is_damped = (life > 0) & (life < span)
     weight = jnp.sqrt(jnp.minimum(2 * jnp.maximum(life, h) / span, 1))
-    is_fleeting = life < jnp.minimum(h, _FLEETING * span)
-    weight = jnp.where(is_fleeting, weight / margin, weight)
+    is_short_lived = life < jnp.minimum(h, _SHORT_LIVED * span)
+    weight = jnp.where(is_short_lived, weight / margin, weight)
 
     def each(size: Array, e: Array, rate: Array, kept: Array | float = 1.0) -> Array:
         left = jnp.hypot(abs(e + life * rate), weight * abs(life * rate))

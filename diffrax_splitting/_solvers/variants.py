@@ -1,8 +1,9 @@
 """Families of splitting paths that differ in what they read of the noise."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Mapping
 
 from .. import paths
+from .._sde.noise import Available
 from .._util.types import SplittingPath
 
 Variants = Mapping[str | None, SplittingPath]
@@ -23,13 +24,20 @@ SHIFTED_ODE: Variants = {
 }
 
 
-def choose(variants: Variants, variant: str | None, available: Set[str]) -> SplittingPath:
-    if variant is None and None not in variants:
+def _most_accurate(available: Available) -> str:
+    if available.is_data:
         # The other paths jump with the noise, which would spoil inference of given data.
-        best = {"data": "smooth", "K": "cubic", "n": "swing"}
-        variant = next((best[x] for x in best if x in available), "quadratic")
-        if variant == "smooth" and "K" not in available:
-            variant = "quadratic"
+        return "smooth" if "K" in available.fields else "quadratic"
+    if "K" in available.fields:
+        return "cubic"
+    return "swing" if "n" in available.fields else "quadratic"
+
+
+def choose(
+    variants: Variants, variant: str | None, available: Available
+) -> SplittingPath:
+    if variant is None and None not in variants:
+        variant = _most_accurate(available)
     if variant not in variants:
         raise ValueError(
             f"Unknown variant {variant!r}. Use one of {', '.join(map(repr, variants))}, "

@@ -9,12 +9,13 @@ import equinox as eqx
 from .. import paths
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
+from .._sde.noise import ONLY_W, Available
 from .._sde.step import Step
 from .._splitting.implicit import faded_step
 from .._splitting.ode import RALSTON, RK4
 from .._splitting.outline import outline
 from .._splitting.walk import Methods, step_of, walk
-from .._util.trees import magnitude, subtract
+from .._util.trees import difference, magnitude
 from .._util.types import SplittingPath, Tree
 from .base import AbstractMethod, Orders
 from .sudden import sudden_changes
@@ -67,7 +68,7 @@ class AbstractPathSplitting(AbstractMethod, dfx.AbstractStratonovichSolver):
                     f"`{name}` must be a Diffrax solver that takes one term, such as "
                     f"`diffrax.Kvaerno5()`; got {solver!r}."
                 )
-        self._path({"W"})  # Checks the variant.
+        self._path(ONLY_W)  # Checks the variant.
         if self._order_on_noise() < 2:
             raise ValueError(
                 "A method of order 1 on a piece with noise converges to the wrong SDE; "
@@ -76,19 +77,26 @@ class AbstractPathSplitting(AbstractMethod, dfx.AbstractStratonovichSolver):
                 "to keep strong order 1.5."
             )
 
-    def _path(self, available: Set[str]) -> SplittingPath:
+    def _path(self, available: Available) -> SplittingPath:
         return choose(self.scheme.variants, self.variant, available)
 
-    def noise_fields(self, available: Set[str]) -> Set[str]:
+    def noise_fields(self, available: Available) -> Set[str]:
         return outline(self._path(available)).reads
 
     def trusts_own_estimate(self, equation: Equation) -> bool:
         is_adaptive = isinstance(self, dfx.AbstractAdaptiveSolver)
         return is_adaptive and isinstance(self.drift_solver, dfx.AbstractImplicitSolver)
 
+    @property
+    def has_drift_solver(self) -> bool:
+        return self.drift_solver is not None
+
     def _order_on_noise(self) -> int:
         order = _order(self.noise_solver, 4)
-        if self.drift_solver is not None and outline(self._path({"W"})).has_mixed_piece():
+        if (
+            self.drift_solver is not None
+            and outline(self._path(ONLY_W)).has_mixed_piece()
+        ):
             return min(order, _order(self.drift_solver, 4))
         return order
 
@@ -127,7 +135,7 @@ class AbstractPathSplitting(AbstractMethod, dfx.AbstractStratonovichSolver):
         # the local error itself. Without noise, it is one step against two.
         rough = paths.strang if is_mixed and not increments else paths.SO3
         rough = walk(equation, methods, rough, interval, increments, y0)
-        error = subtract(crossings[-1].y, rough[-1].y)
+        error = difference(crossings[-1].y, rough[-1].y)
         if self.drift_solver is None and not equation.with_flows(equation.drifts):
             error = magnitude(error, *sudden_changes(equation, interval, [], y0))
         return step_of(crossings, error)

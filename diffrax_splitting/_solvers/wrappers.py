@@ -1,22 +1,24 @@
 """The base of the wrappers, which pass the protocol of a step on to another solver."""
 
-from collections.abc import Set
+from collections.abc import Callable, Set
 from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
+from jaxtyping import Array
 
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
-from .._sde.step import Step
-from .._util.types import Flag, Scalar, SolverState, Tree
+from .._sde.noise import Available
+from .._sde.step import Step, Stop
+from .._util.types import Field, Flag, Scalar, SolverState, Tree
 from .base import AbstractSplitting, Orders
 
 
 class AbstractWrapper(AbstractSplitting):
     """It is its `solver` in all that it does not override."""
 
-    solver: eqx.AbstractVar[Any]
+    solver: eqx.AbstractVar[Any]  # `inner` is this, or this behind the protocol
 
     @property
     def inner(self) -> AbstractSplitting:
@@ -31,8 +33,20 @@ class AbstractWrapper(AbstractSplitting):
         return self.inner.num_parts
 
     @property
-    def has_hooks(self) -> bool:
-        return self.inner.has_hooks
+    def hooks(self) -> tuple[Field, ...]:
+        return self.inner.hooks
+
+    @property
+    def may_stop(self) -> bool:
+        return self.inner.may_stop
+
+    @property
+    def queries_by_time(self) -> bool:
+        return self.inner.queries_by_time
+
+    @property
+    def undoes_forward_solve(self) -> bool:
+        return self.inner.undoes_forward_solve
 
     @property
     def takes_tables(self) -> bool:
@@ -41,7 +55,7 @@ class AbstractWrapper(AbstractSplitting):
     def prepare(self, equation: Equation) -> Equation:
         return self.inner.prepare(equation)
 
-    def noise_fields(self, available: Set[str]) -> Set[str]:
+    def noise_fields(self, available: Available) -> Set[str]:
         return self.inner.noise_fields(available)
 
     def initial_state(self, equation: Equation, interval: Interval) -> SolverState:
@@ -69,6 +83,16 @@ class AbstractWrapper(AbstractSplitting):
 
     def has_stopped(self, state: SolverState) -> Flag:
         return self.inner.has_stopped(state)
+
+    def stop(
+        self, state: SolverState, equation_in: Callable[[Array], Equation]
+    ) -> Stop | None:
+        return self.inner.stop(state, equation_in)
+
+    def longest_step(
+        self, equation: Equation, t: Scalar, y: Tree, tolerance: Scalar
+    ) -> Scalar | None:
+        return self.inner.longest_step(equation, t, y, tolerance)
 
     def trusts_own_estimate(self, equation: Equation) -> bool:
         return self.inner.trusts_own_estimate(equation)

@@ -48,7 +48,12 @@ def _compose(
     if not flows:
         if controls.keys() <= equation.additive:
             method = EULER  # A plain shift, and exact.
-        return cross(method, lambda r, y: equation.vf_prod(piece.time(r), y, controls), y)
+        return cross(
+            method,
+            lambda r, y: equation.vf_prod(piece.time(r), y, controls),
+            y,
+            may_end_in_pole=method is RK4 and equation.may_have_pole(controls),
+        )
     outer = flows[0]
     rest = {term: control for term, control in controls.items() if term != outer}
     if not rest:
@@ -105,7 +110,7 @@ def walk(
         crossings.append(cross_piece(equation, methods, piece, noise, y))
         y = crossings[-1].y
         elapsed = elapsed + share
-    return [*crossings[:-1], crossings[-1]._replace(y=interval.computed_once(y))]
+    return crossings
 
 
 def step_of(crossings: Sequence[Crossing], error: Tree) -> Step:

@@ -20,6 +20,11 @@ def subtract(y: Tree, other: Tree) -> Tree:
     return jax.tree.map(jnp.subtract, y, other)
 
 
+def difference(y: Tree, other: Tree) -> Tree:
+    """`subtract` for two states, in which an entry that never moves may be infinite."""
+    return jax.tree.map(lambda a, b: jnp.where(a == b, 0, a - b), y, other)
+
+
 def where(condition: Flag | Array, first: Tree, second: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
@@ -50,6 +55,12 @@ def size_of(tree: Tree) -> int:
 def is_finite(tree: Tree) -> Array:
     each = [jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)]
     return functools.reduce(jnp.logical_and, each)
+
+
+def stays_finite(y: Tree, y0: Tree) -> Array:
+    """Whether each entry is finite, or is as infinite as it was at the start."""
+    each = jax.tree.map(lambda x, x0: jnp.all(jnp.isfinite(x) | (x == x0)), y, y0)
+    return functools.reduce(jnp.logical_and, jax.tree.leaves(each))
 
 
 def where_finite(tree: Tree) -> Tree:

@@ -24,7 +24,6 @@ GBM = dsp.SDE(lambda t, y, args: args * y, lambda t, y, args: y / 2, calculus="i
 TS = np.array([0.0, 0.1, 0.45, 0.5, 1.0])
 EVERY = {name: SOLVERS[name] for name in DISTINCT} | {
     "Heun": dfx.Heun(),
-    "HalfSolver": dfx.HalfSolver(dsp.Strang()),
 }
 
 
@@ -56,6 +55,7 @@ def test_it_equals_diffeqsolve(solver):
 
 
 @pytest.mark.slow
+@pytest.mark.default_flags
 def test_even_times_take_the_path_of_a_grid_in_either_direction():
     bm, ts = dsp.LevyGrid(0, 1, 1 / 1200, (), KEY), np.linspace(0, 1, 7)
     for times in (ts, ts[::-1]):
