@@ -3,7 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
-PLAIN := not repeat and not slow and not exhaustive
+PLAIN := not repeat and not slow and not exhaustive and not meetings
+ON_TWO_DEVICES := JAX_NUM_CPU_DEVICES=2 $(PYTEST) tests/solve/test_meetings.py
 
 .PHONY: example test ci-test test-all quick-test lint docs benchmark
 
@@ -15,15 +16,18 @@ test: $(VENV)/.tests
 
 ci-test: $(VENV)/.tests
 	$(PYTEST) -m "(repeat or slow) and not exhaustive"
+	$(ON_TWO_DEVICES) -m "not exhaustive"
+	XLA_FLAGS= $(PYTEST) -m default_flags
 
 test-all: $(VENV)/.tests
-	$(PYTEST)
-
+	$(PYTEST) -m "not meetings"
+	$(ON_TWO_DEVICES)
+	XLA_FLAGS= $(PYTEST) -m default_flags
 # The other targets compile with few optimisations. The stored values must hold without that.
 quick-test: $(VENV)/.tests
 	$(PYTEST) -m "quick and $(PLAIN)" --ignore tests/stored
 	XLA_FLAGS= $(PYTEST) tests/stored
-
+	$(ON_TWO_DEVICES) -m "not exhaustive"
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -80,9 +80,13 @@ def untyped():
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
-    """Modules share compiled code for as long as they can. Each kernel holds memory
-    maps, of which Linux gives a process 65,530."""
     yield
+    release_compiled_code()
+
+
+def release_compiled_code():
+    """Tests share compiled code for as long as they can. Each kernel holds memory maps,
+    of which Linux gives a process 65,530."""
     maps = Path("/proc/self/maps")
     if not maps.exists() or maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import diffrax_splitting as dsp
+from diffrax_splitting._backend.tuning import CPU
 
 from ..helpers import KEY, assert_close, keys
 
-PATHS = 160  # Enough for the deepest to finish apart from the rest.
+PATHS = CPU.narrowing_from  # The fewest at which the deepest finish apart from the rest.
 
 
 def node(shape):
@@ -37,7 +38,7 @@ def depths(num_deep, seed=0):
 def test_a_few_deep_queries_among_shallow_ones(shape):
     together = jax.jit(jax.vmap(node(shape)))
     in_turn = jax.jit(lambda *xs: jax.lax.map(lambda x: node(shape)(*x), xs))
-    for num_deep in (0, 1, 20, 21, PATHS):
+    for num_deep in (0, 1, PATHS // 8, PATHS // 8 + 1, PATHS):
         arguments = keys(PATHS), *depths(num_deep)
         assert_close(together(*arguments), in_turn(*arguments))
 

@@ -191,6 +191,7 @@ def test_misuse_of_substeps():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.default_flags
 def test_a_batchs_gradient_in_float32_and_a_progress_meter(float32):
     def mean(rate, **options):
         sde = dsp.SDE(dsp.linear_drift(rate), lambda t, y, args: y / 2, calculus="ito")
@@ -283,3 +284,26 @@ def test_diffraxs_solvers_adapt_too(solver, unoptimised):
     assert_close(
         dsp.solve(sde, 1.0, [0, 1], KEY, rtol=0, atol=1e-3, solver=solver).ys, fine, 3e-3
     )
+
+
+@pytest.mark.slow
+def test_the_controller_takes_the_steps_of_solve(unoptimised):
+    sde = dsp.SDE(lambda t, y, args: y - y**3, lambda t, y, args: 0.7)
+    solver = dsp.ShiftedRalston()
+
+    def both(key):
+        tree = dsp.LevyTree(0, 4, None, (), key)
+        theirs = dfx.diffeqsolve(
+            sde.terms(tree),
+            dsp.Substeps(solver, 16, ts=[0, 4]),
+            *(0, 4, 1.0, 0.5),
+            stepsize_controller=dsp.DyadicController(1e-3, 1e-3, per="solve"),
+        )
+        return theirs, dsp.solve(
+            sde, 0.5, [0, 4], tree, rtol=1e-3, atol=1e-3, solver=solver
+        )
+
+    theirs, ours = jax.vmap(both)(keys(20))
+    assert len(set(ours.stats["num_steps"].tolist())) > 3
+    assert_close(16 * theirs.stats["num_steps"], ours.stats["num_steps"])
+    assert_close(theirs.ys[:, -1], ours.ys[:, -1])

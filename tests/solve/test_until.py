@@ -32,6 +32,7 @@ def assert_law(hit_times, times, level, drift, sigma=1.0):
 
 
 @pytest.mark.quick
+@pytest.mark.default_flags
 @pytest.mark.parametrize(
     "stepping",
     [

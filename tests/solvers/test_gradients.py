@@ -110,9 +110,9 @@ def test_gradients_match_finite_differences(name, adjoint, adaptive):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.quick
-@pytest.mark.repeats
-@pytest.mark.parametrize("name", MAIN)
+@pytest.mark.parametrize(
+    "name", [pytest.param(MAIN[0], marks=pytest.mark.default_flags), *MAIN[1:]]
+)
 def test_checkpointed_gradients_under_pid_approach_those_of_a_fine_solve(name):
     """PID's steps are chaotic in the rounding, so finite differences cannot serve. If
     recomputed steps differ by one ulp, these gradients are off by 0.02 or more."""
