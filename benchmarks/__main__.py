@@ -6,14 +6,15 @@ from pathlib import Path
 
 import jax
 
-from . import means, models, overheads, paper, suite, training
+from . import learning, means, models, overheads, paper, suite, training
 from .problems import suite_problems
 from .timing import print_machine
 
 IN_FLOAT32 = {
     "hooks": overheads.hooks,
     "gradients": training.gradients,
-    "latent_lorenz": training.latent_lorenz,
+    "latent_lorenz": learning.latent_lorenz,
+    "sampler": learning.path_integral_sampler,
     "adjoints": training.adjoints,
     "reverse_diffusion": training.reverse_diffusion,
     "means": means.to_a_bias,

@@ -35,6 +35,7 @@ from ._solvers.lie_trotter import LieTrotter
 from ._solvers.on_levy_path import OnLevyPath
 from ._solvers.path_splitting import PathSplitting
 from ._solvers.shifted_euler import ShiftedEuler
+from ._solvers.shifted_midpoint import ShiftedMidpoint
 from ._solvers.shifted_ode import ShiftedODE
 from ._solvers.shifted_ralston import ShiftedRalston
 from ._solvers.sort import SORT
@@ -75,6 +76,7 @@ __all__ = [
     "RuleController",
     "ScanAdjoint",
     "ShiftedEuler",
+    "ShiftedMidpoint",
     "ShiftedODE",
     "ShiftedRalston",
     "Strang",

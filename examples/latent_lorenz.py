@@ -92,7 +92,8 @@ def latent_path(
     prior = dsp.SDE(model.prior_drift, model.diffusion, calculus="ito", noise="diagonal")
     posterior = dsp.with_kl(prior, drift=model.posterior_drift)
     steps = steps_in_gap * len(contexts)
-    zs, kl = dsp.solve(posterior, (z0, 0.0), TS, key, inputs=contexts, steps=steps).ys
+    options = {"inputs": contexts, "steps": steps, "solver": dsp.ShiftedMidpoint()}
+    zs, kl = dsp.solve(posterior, (z0, 0.0), TS, key, **options).ys
     return zs, kl[-1]
 
 

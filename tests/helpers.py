@@ -33,6 +33,7 @@ SOLVERS |= {
     "CIRSplitting": dsp.CIRSplitting(),
     "HestonSplitting": dsp.HestonSplitting(),
     "ItoRungeKutta": dsp.ItoRungeKutta(reversible=True),
+    "ShiftedMidpoint": dsp.ShiftedMidpoint(),
     "Substeps": dsp.Substeps(dsp.LevyLeapfrog(), 2),
     "AfterStep": dsp.AfterStep(dsp.LevyLeapfrog(), lambda t, y, args: y),
 }

@@ -16,6 +16,7 @@ import latent_lorenz
 import latent_sde
 import logistic_regression
 import neural_sde
+import path_integral_sampler
 import reactions
 
 from .helpers import KEY
@@ -128,6 +129,13 @@ def test_the_allen_cahn_field_separates_and_coarsens(float32):
 def test_the_latent_sde_is_about_as_likely_as_a_linear_one_after_brief_training(float32):
     ours, linear = latent_sde.main(iterations=300).values()
     assert np.mean(ours) > np.mean(linear) - 0.1  # Untrained, it trails by 0.5.
+
+
+@pytest.mark.slow
+def test_the_sampler_comes_near_its_target(float32):
+    assert (
+        -0.02 < path_integral_sampler.main(iterations=300) < 0.6
+    )  # Untrained, it is 90.
 
 
 def test_a_column_of_text_can_be_left_out(tmp_path):

@@ -9,7 +9,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._util import checks
 from .._util.types import Scalar, Tree
@@ -126,7 +126,7 @@ def on_every_device(state: Tree) -> Tree:
     manual_axes = jax.sharding.get_abstract_mesh().manual_axes
     mesh = explicit_mesh(state)
 
-    def placed(x: Array) -> Array:
+    def placed(x: ArrayLike) -> ArrayLike:
         kind = jax.typeof(x)
         if missing := tuple(a for a in manual_axes if a not in kind.mat.varying):
             return lax.pcast(x, missing, to="varying")

@@ -157,8 +157,10 @@ class Equation(Terms):
         self.y = y
         self.args = args
         self.is_verified = is_verified
-        # A driver clears this for a step that is too narrow to gain by `reused`.
-        self.marks_reuse = True
+        # What a driver may know of its steps.
+        self.marks_reuse = True  # unless they are too narrow to gain by `reused`
+        self.steps_may_leap = True  # by more than `ABRUPT_GROWTH`
+        self.has_inputs = False
         self._known: dict[Any, Any] = {}
 
     def with_args(self, args: Args) -> "Equation":

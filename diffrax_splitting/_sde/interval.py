@@ -14,6 +14,8 @@ from .._util.types import Scalar
 
 # Fields are read this many roundings inside a step.
 _INSET = 4
+# A step that is so many times as long as the last can take nothing over from it.
+ABRUPT_GROWTH = 4
 
 
 class Address(NamedTuple):

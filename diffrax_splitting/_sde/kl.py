@@ -1,5 +1,8 @@
 """A posterior SDE that carries its divergence from the prior."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import diffrax as dfx
 import equinox as eqx
 import jax
@@ -12,9 +15,10 @@ from .._brownian import coordinates
 from .._diffrax.operators import operator_of
 from .._diffrax.terms import SumOfDrifts, field_of, unwrap
 from .._util import checks
-from .._util.trees import add, matrix_times
+from .._util.trees import add, matrix_times, scaled
 from .._util.types import Args, Field, Scalar, Tree
-from .diffusion import Linear
+from .diffusion import Diffusion, Linear
+from .equation import Controls, Equation, Term
 from .fields import AbstractFieldWithFlow
 from .linear import LinearDrift
 from .sde import SDE, AbstractCompositeDrift, CheckedDrift
@@ -107,12 +111,16 @@ class _Posterior(AbstractCompositeDrift):
         pushed = eqx.tree_at(lambda x: x.prior.drift, self, rest)
         return dfx.ODETerm(SumOfDrifts(dfx.MultiTerm(*carried, dfx.ODETerm(pushed))))
 
-    @jax.numpy_dtype_promotion("standard")
     def __call__(self, t: Scalar, state: Tree, args: Args) -> Tree:
+        y, _ = _split(state)
+        return self.given(self.prior.diffusion_field().linear(t, y, args), t, state, args)
+
+    @jax.numpy_dtype_promotion("standard")
+    def given(self, linear: Linear, t: Scalar, state: Tree, args: Args) -> Tree:
+        """The drift, if the prior's diffusion is `linear`."""
         y, kl = _split(state)
         term = self.prior.drift_term()
         prior = term.vf_prod(t, y, args, term.contr(0.0, 1.0))
-        linear = self.prior.diffusion_field().linear(t, y, args)
         if self.control is None:
             assert self.drift is not None
             drift = CheckedDrift(self.drift)(t, y, args)
@@ -143,6 +151,58 @@ class _Padded(eqx.Module):
         linear = self.prior.diffusion_field().linear(t, y, args)
         padded = eqx.Partial(_with_zero_kl, linear.apply, jnp.zeros_like(kl))
         return operator_of(padded, linear.noise)
+
+
+class HeldDiffusion(NamedTuple):
+    """The fields at one time, with the diffusion evaluated once, at one state."""
+
+    times: Callable[[Controls], Tree]  # the diffusion times noise
+    drift: Callable[[Tree], Tree]  # at any state, for a unit of time
+
+
+def held_diffusion(equation: Equation, t: Scalar, state: Tree) -> HeldDiffusion:
+    """A posterior's drift reads the diffusion too, and shares that one evaluation."""
+    units = equation.drift_controls(1.0)
+    found = _posterior_of(equation)
+    if found is None:
+        times = equation.vf(t, state, equation.noises)
+        return HeldDiffusion(times, lambda stage: equation.vf_prod(t, stage, units))
+
+    term, posterior, padded = found
+    y, kl = _split(state)
+    users_time = equation.direction * t
+    linear = padded.prior.diffusion_field().linear(users_time, y, equation.args)
+    others = {other: unit for other, unit in units.items() if other != term}
+
+    def times(controls: Controls) -> Tree:
+        [noise] = controls.values()
+        moved = linear.apply(noise), jnp.zeros_like(kl)
+        return checks.like_state(moved, state, "The diffusion")
+
+    def drift(stage: Tree) -> Tree:
+        own = posterior.given(linear, users_time, stage, equation.args)
+        own = checks.like_state(scaled(units[term], own), state, "The drift")
+        return add(own, 1, equation.vf_prod(t, stage, others)) if others else own
+
+    return HeldDiffusion(times, drift)
+
+
+def _posterior_of(equation: Equation) -> tuple[Term, _Posterior, _Padded] | None:
+    """The two fields of `with_kl`, if the equation has them and no other noise."""
+    if len(equation.noises) != 1 or equation.is_adjoint:
+        return None
+    noise = equation.noises[0].field
+    if not isinstance(noise, Diffusion) or not isinstance(noise.field, _Padded):
+        return None
+    for term in equation.drifts:
+        field = term.field.field if isinstance(term.field, CheckedDrift) else term.field
+        if isinstance(field, _Posterior) and noise.factor is None:
+            diffusions = (field.prior.diffusion, noise.field.prior.diffusion)
+            first, second = (
+                eqx.filter(x, eqx.is_array, inverse=True) for x in diffusions
+            )
+            return (term, field, noise.field) if eqx.tree_equal(first, second) else None
+    return None
 
 
 def with_kl(prior: SDE, drift: Field | None = None, control: Field | None = None) -> SDE:

@@ -87,6 +87,8 @@ class Run:
         arguments = self.output.arguments
         equation = self.equation.with_args(arguments.with_row(inputs))
         equation.marks_reuse = self.is_wide
+        equation.steps_may_leap = self.schedule.may_leap
+        equation.has_inputs = arguments.inputs is not None
         # What a solver carries may come from the last gap's inputs or fields.
         if arguments.inputs is not None:
             state = self.solver.renewed_state(equation, interval, y, state, starts_gap)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._brownian.times import Times, Vector, in_order
+from .._sde.interval import ABRUPT_GROWTH
 from .._util import checks
 from .._util.types import Scalar
 
@@ -71,6 +72,7 @@ class Schedule(eqx.Module):
         bound: On the steps, or on the attempts of adaptive steps.
         tolerance: For adaptive steps.
         table: Every cell and a spare one, if they were worked out before tracing.
+        may_leap: Whether a step may be over `ABRUPT_GROWTH` times as long as the last.
     """
 
     times: Times
@@ -80,6 +82,7 @@ class Schedule(eqx.Module):
     resolution: Resolution = eqx.field(static=True)
     tolerance: Tolerance | None = None
     table: ListedStep | None = None
+    may_leap: bool = eqx.field(default=True, static=True)
 
     @property
     def total(self) -> Any:
@@ -161,10 +164,19 @@ def _check_count(count: float | int, times: Times) -> None:
         )
 
 
+def _leaps(schedule: Schedule) -> bool:
+    counts = np.diff(schedule.before)
+    lengths = schedule.times.gaps[counts > 0] / counts[counts > 0]
+    lengths = in_order(lengths, schedule.times.direction)
+    return bool(np.any(lengths[1:] > ABRUPT_GROWTH * lengths[:-1]))
+
+
 def _tabulated_if_known(schedule: Schedule, size: int) -> Schedule:
-    if checks.is_traced((schedule.times, schedule.before)) or size > _MOST_TABULATED:
+    if checks.is_traced((schedule.times, schedule.before)):
         return schedule
-    return schedule.tabulated(size)
+    if schedule.tolerance is None:
+        schedule = dataclasses.replace(schedule, may_leap=_leaps(schedule))
+    return schedule if size > _MOST_TABULATED else schedule.tabulated(size)
 
 
 def _by_count(times: Times, steps: int) -> Schedule:

@@ -39,7 +39,7 @@ def check_calculus(solver: dfx.AbstractSolver, equation: Equation, *, ito: bool)
     if not ito and not equation.marked(ItoDiffusion):
         return  # This spares the tracing of plain terms.
     calculus = calculus_of(equation)
-    if ito and (calculus.rules_out(ito=True) or calculus.is_converted):
+    if ito and calculus.rules_out(ito=True):
         raise ValueError(
             f"`{type(solver).__name__}` solves Itô SDEs, but got Stratonovich terms, or "
             "those of `to_stratonovich`. Pass the Itô terms themselves, or use "

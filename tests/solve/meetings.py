@@ -75,6 +75,7 @@ FEATURES = {
     "model": {"sde": lambda p: dsp.CIR(p[0], 0.7, p[1])},
     "with_kl": {"sde": dsp.with_kl(SDE, control=control), "y0": (1.0, 0.0)},
     "PyTree": {"y0": {"a": np.array([1.0, 0.5]), "b": 0.8}},
+    "ShiftedMidpoint": {"solver": dsp.ShiftedMidpoint()},
     "Diffrax's solver": {"solver": dfx.Heun()},
 }
 _OF_PARAMETERS = ("dt", "inputs", "sde")
@@ -280,7 +281,9 @@ def shard_map(case):
         outputs = mapped()(POINT, keys(4))
     except TypeError as error:  # The refusal that `docs/limits.md` lists.
         assert "This solve has a check at run time" in str(error)
-        assert "solver" in case.options or callable(case.options["sde"])
+        assert isinstance(case.options.get("solver"), dfx.Heun) or callable(
+            case.options["sde"]
+        )
         outputs = mapped(check_vma=False)(POINT, keys(4))
     assert_same(outputs, case.in_turn())
 
