@@ -81,9 +81,7 @@ def main(iterations: int = 1200) -> float:
     keys = jr.split(jr.key(2), 4096)
     fine = eqx.Partial(steered, steps=16 * STEPS)
     coarse, judged = (float(loss(network, keys, path)) for path in (steered, fine))
-    print(
-        f"The loss is {coarse:.3f} on the steps of training, and {judged:.3f} on fine ones."
-    )
+    print(f"The loss is {coarse:.3f} on {STEPS} steps, and {judged:.3f} on fine ones.")
     plot(jax.vmap(lambda key: fine(network, key)[0])(keys[:1000]))
     return judged
 

@@ -30,9 +30,10 @@ class _Stage(enum.IntEnum):
 
     FIXED = 0
     OF_STATE = 1
-    AFTER_LAYER = 2  # It has been through a product with fixed weights.
-    AFTER_RECTIFIER = 3
-    HIDDEN = 4  # It has been through a layer and an activation.
+    AFTER_PRODUCT = 2  # It has been through a product with a few fixed weights.
+    AFTER_LAYER = 3  # The same, with many results.
+    AWAITS_LAYER = 4  # It has been activated too, but is no network without a second.
+    HIDDEN = 5
 
 
 class _Cost(AbstractSpreadingRule[_Stage]):
@@ -49,10 +50,10 @@ class _Cost(AbstractSpreadingRule[_Stage]):
             self.work += _work(operation)
             if name in _LAYERS and _Stage.FIXED in inputs:
                 stage = _after_product(stage, operation)
-            elif name in _ACTIVATIONS and stage >= _Stage.AFTER_LAYER:
+            elif name in _ACTIVATIONS and stage == _Stage.AFTER_LAYER:
                 stage = _Stage.HIDDEN
-            elif name == "max" and stage == _Stage.AFTER_LAYER:
-                stage = _Stage.AFTER_RECTIFIER
+            elif name in (*_ACTIVATIONS, "max") and stage >= _Stage.AFTER_PRODUCT:
+                stage = max(stage, _Stage.AWAITS_LAYER)
         return [stage] * len(operation.outvars)
 
     def is_reached(self, fact: _Stage) -> bool:
@@ -63,10 +64,11 @@ class _Cost(AbstractSpreadingRule[_Stage]):
 
 
 def _after_product(stage: _Stage, operation: Operation) -> _Stage:
-    if stage >= _Stage.AFTER_RECTIFIER:
+    if stage >= _Stage.AWAITS_LAYER:
         return _Stage.HIDDEN
     result: Variable = operation.outvars[0]
-    return _Stage.AFTER_LAYER if result.aval.size >= _FEWEST_UNITS else stage
+    is_wide = result.aval.size >= _FEWEST_UNITS
+    return _Stage.AFTER_LAYER if is_wide else max(stage, _Stage.AFTER_PRODUCT)
 
 
 def _work(operation: Operation) -> int:
