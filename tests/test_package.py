@@ -22,6 +22,7 @@ LAYERS = [
     "_solvers",
     "_controllers",
     "_models",
+    "_boundaries",
     "_solve",
     "_monte_carlo",
     "_moved",

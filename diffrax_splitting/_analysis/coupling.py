@@ -5,7 +5,8 @@ of the labels that can reach it. An operation that is not understood mixes all t
 reads, so a range may be too wide but never too narrow.
 """
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -42,7 +43,6 @@ _MOVES = {
     **dict.fromkeys(("concatenate", "stack"), None),
 }
 _NONE = np.iinfo(np.int32).max
-_NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 class _Value(NamedTuple):
@@ -182,15 +182,34 @@ def _is_index(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jnp.integer) or x.dtype == bool
 
 
+@contextlib.contextmanager
+def off_the_trace() -> Iterator[None]:
+    """Operations on plain arrays are done at once, whatever is being traced."""
+    no_mesh = jax.sharding.AbstractMesh((), ())
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(no_mesh):
+        yield
+
+
 def bandwidth(function: Callable[..., Any], labels: np.ndarray, *inputs: Any) -> int:
     """The most consecutive labels that reach one output, where each of the vectors in
     `inputs` carries `labels`."""
     program = jax.make_jaxpr(function)(*inputs)
     start = _Value(np.stack([labels, -labels]).astype(np.int32))
     try:
-        with jax.core.eval_context(), jax.sharding.use_abstract_mesh(_NO_MESH):
+        with off_the_trace():
             outputs = walk(program, [start] * len(inputs), _Coupling())
     except NotUnderstood:
         return len(labels)
     widths = (1 - x.bounds.sum(0, np.int64) for x in outputs if x.bounds is not None)
     return max((int(np.max(width, initial=1)) for width in widths), default=1)
+
+
+def colouring(function: Callable[..., Any], *inputs: Any) -> np.ndarray:
+    """A colour for each entry of the vectors in `inputs`, such that no output of
+    `function` reads two entries of one colour."""
+    index = np.arange(inputs[0].size)
+    if index.size < 2:
+        return index
+    # Folding the row in two keeps its ends close, as periodic neighbours are.
+    labels = np.minimum(2 * index, 2 * (index.size - index) - 1)
+    return labels % bandwidth(function, labels, *inputs)

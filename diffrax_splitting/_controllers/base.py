@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._diffrax.terms import adjoint_depth, unwrap
-from .._sde.fields import AbstractFieldWithEdge
+from .._sde.fields import fields_with_edges
 from .._util import checks
 from .._util.display import as_call
 from .._util.trees import where
@@ -71,13 +71,9 @@ def checked_limits(
     return checks.require((dtmin, dtmax), dtmin <= dtmax, message)
 
 
-def _is_edge(x: object) -> bool:
-    return isinstance(x, AbstractFieldWithEdge)
-
-
 def edges_of(terms: Tree, t0: Scalar, t1: Scalar) -> list[Callable[[Tree, Scalar], Flag]]:
     """For each diffusion that has an edge, `is_at_edge(y, h)` over this span."""
-    fields = filter(_is_edge, jax.tree.leaves(terms, is_leaf=_is_edge))
+    fields = fields_with_edges(terms)
     return lax.stop_gradient([field.edge(t0, t1) for field in fields])
 
 

@@ -82,6 +82,9 @@ class Volatility(AbstractFieldWithFlow, AbstractFieldWithEdge):
         sigma = profile(self.sigma, t0, t1 - t0).root_mean_square()
         return jax.tree_util.Partial(is_at_zero, sigma)
 
+    def clipped(self, y: Tree) -> Array:
+        return jnp.maximum(y, 0)
+
 
 @jax.numpy_dtype_promotion("standard")
 def _stratonovich_inflow(a: Array, inflow: Array, sigma: Array) -> Array:

@@ -54,6 +54,9 @@ class HestonDiffusion(AbstractFieldWithEdge):
         sigma = profile(self.sigma, t0, t1 - t0).root_mean_square()
         return jax.tree_util.Partial(_is_at_edge, sigma)
 
+    def clipped(self, y: Tree) -> Tree:
+        return jax.tree.map(lambda x: jnp.maximum(x, 0), y)
+
 
 def _correlation(name: str, value: ArrayLike) -> ArrayLike:
     expected = "a correlation, between -1 and 1"

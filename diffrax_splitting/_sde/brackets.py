@@ -12,7 +12,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
-from .._analysis.coupling import bandwidth
+from .._analysis.coupling import colouring
 from .._backend.compiler import checkpoint
 from .._brownian import coordinates
 from .._util.types import Args, Scalar, Tree
@@ -84,14 +84,7 @@ def sum_over(summand: Callable[[Array], Tree], count: int, like: Tree) -> Tree:
 def colours(outer: Product, inner: Product, y: Tree, zero: Array) -> np.ndarray:
     """A colour for each noise coordinate, such that no entry of outerᵢ′ innerⱼ sees two
     coordinates of one colour. Uncoupled diagonal noise needs just one."""
-    index = np.arange(zero.size)
-    if zero.size < 2:
-        return index
-    # Folding the row in two keeps its ends close, as periodic neighbours are.
-    labels = np.minimum(2 * index, 2 * (zero.size - index) - 1)
-    return labels % bandwidth(
-        lambda a, b: along(outer, inner, y, a, b), labels, zero, zero
-    )
+    return colouring(lambda a, b: along(outer, inner, y, a, b), zero, zero)
 
 
 def trace(outer: Product, inner: Product, y: Tree, zero: Array) -> Tree:

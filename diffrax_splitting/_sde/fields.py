@@ -6,6 +6,7 @@ from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
+import jax
 
 from .._diffrax.terms import field_of
 from .._util.checks import takes_arguments
@@ -29,6 +30,10 @@ class AbstractFieldWithEdge(eqx.Module):
     @abc.abstractmethod
     def edge(self, t0: Scalar, t1: Scalar) -> Callable[[Tree, Scalar], Flag]:
         """`is_at_edge(y, h)` for a solve over this span, as a PyTree of arrays."""
+
+    @abc.abstractmethod
+    def clipped(self, y: Tree) -> Tree:
+        """The nearest state that is not beyond the edge."""
 
 
 class FieldWithFlow(AbstractFieldWithFlow):
@@ -102,3 +107,10 @@ def with_flow(
     else:
         field = FieldWithFlow(field, flow)
     return eqx.tree_at(lambda term: term.vector_field, term, field)
+
+
+def fields_with_edges(terms: Tree) -> list[AbstractFieldWithEdge]:
+    def has_edge(x: object) -> bool:
+        return isinstance(x, AbstractFieldWithEdge)
+
+    return list(filter(has_edge, jax.tree.leaves(terms, is_leaf=has_edge)))

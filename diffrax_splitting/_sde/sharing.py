@@ -1,4 +1,4 @@
-"""Whether two noises are driven by one Brownian motion."""
+"""The seeds of Brownian paths, and whether two noises are driven by one motion."""
 
 from typing import Any
 
@@ -7,12 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+from jax import lax
 from jaxtyping import Array
 
 from .._brownian.base import AbstractLevyPath
+from .._brownian.normals import seed_from_key, threefry
 from .._util import checks
 from .._util.trees import is_key
-from .._util.types import Flag, Tree
+from .._util.types import Flag, Scalar, Tree
 from .controls import paths_in
 
 _UNDECIDED = (
@@ -87,3 +89,22 @@ def share_noise(first: dfx.AbstractTerm, second: dfx.AbstractTerm) -> Flag:
     if related is False:
         return same
     return checks.require(jnp.asarray(same, float), same | ~related, _UNDECIDED) > 0
+
+
+def seed_of_events(
+    source: Array | dfx.AbstractBrownianPath, t0: Scalar, who: str
+) -> tuple[Array, Array]:
+    """The seed of the random numbers that `until` and `jumps` draw."""
+    if not isinstance(source, dfx.AbstractBrownianPath):
+        return seed_from_key(source)
+    seeds = seeds_of(source)
+    if not seeds:
+        raise TypeError(
+            f"`{who}` draws random numbers from the key of the Brownian path; got a "
+            f"{type(source).__name__}, which has none. Pass a key, or a `LevyTree`."
+        )
+    # Legs of one path must not share their numbers, so the start goes into the seed.
+    start = lax.bitcast_convert_type(
+        lax.stop_gradient(jnp.asarray(t0, jnp.float32)), jnp.uint32
+    )
+    return threefry((seeds[0][0], seeds[0][-1]), (start, start))

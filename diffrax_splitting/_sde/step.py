@@ -31,7 +31,16 @@ class Stop(NamedTuple):
     y: Tree
     cell: Array  # of the schedule, in which that was
     num_cells: Array  # that the path entered
-    ends_beyond: Array  # whether a path that never stopped was left outside
+
+
+class Proposal(NamedTuple):
+    """An adaptive solve would take `count` steps of length `h` from `(t, y)`."""
+
+    t: Array
+    y: Tree
+    h: Array
+    count: int  # pyright: ignore[reportIncompatibleMethodOverride]
+    tolerance: Array
 
 
 def first_failure(results: Sequence[dfx.RESULTS | None]) -> dfx.RESULTS | None:

@@ -151,3 +151,8 @@ def independent_diffusion(
         return diffusion(jnp.concatenate(noises))
 
     return times
+
+
+def patternless_signs(count: int) -> np.ndarray:
+    """For a typical noise, whose motions will not cancel."""
+    return np.where(np.arange(count) ** 2 * (5**0.5 - 1) / 2 % 1 < 0.5, 1, -1)

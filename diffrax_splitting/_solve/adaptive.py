@@ -32,7 +32,7 @@ from .._controllers.base import edges_of
 from .._controllers.lattice import next_size, size_up_to
 from .._controllers.whole_solve import History, judge, scaled_error
 from .._sde.interval import Address
-from .._sde.step import Step
+from .._sde.step import Proposal, Step
 from .._sde.structure import is_scheduled
 from .._solvers.substeps import Substeps
 from .._util.trees import as_arrays, where
@@ -111,13 +111,18 @@ class _Blocks:
         within = start.position - jnp.floor(start.position)
         t = cell.t0 + within * cell.length
         equation = run.equation.with_args(run.output.arguments.in_gap(cell.gap))
-        tolerance = self.tolerance.rtol + self.tolerance.atol
-        of_solver = run.solver.longest_step(equation, t, start.y, tolerance)
-        for limit in (self.tolerance.longest_step, of_solver):
-            if limit is not None:
-                wanted = jnp.minimum(wanted, self.count * limit)
+        if self.tolerance.longest_step is not None:
+            wanted = jnp.minimum(wanted, self.count * self.tolerance.longest_step)
         least = self.least_size(cell, t)
         size = next_size(size_up_to(wanted / cell.length), within, least=least)
+
+        h = size * cell.length / self.count
+        tolerance = self.tolerance.rtol + self.tolerance.atol
+        proposal = Proposal(t, start.y, h, self.count, tolerance)
+        allowed = run.solver.longest_step(equation, proposal, start.solver_state)
+        if allowed is not h:
+            shorter = size_up_to(self.count * allowed / cell.length)
+            size = next_size(jnp.minimum(shorter, size), within, least=least)
         return lax.stop_gradient((size, least))
 
     def attempt(
@@ -156,8 +161,9 @@ class _Blocks:
         block: ListedStep,
         step: Step,
     ) -> _Progress:
+        statistics = self.run.solver.running_statistics(step.state)
         as_row = jax.tree.map(
-            lambda x: x[None], (block._replace(is_spare=~keeps), step.y)
+            lambda x: x[None], (block._replace(is_spare=~keeps), step.y, statistics)
         )
         return _Progress(
             position=jnp.where(keeps, progress.position + size, progress.position),
@@ -336,11 +342,12 @@ def _searched(blocks: _Blocks, start: _Progress) -> _Search:
 
 def adaptive_steps(run: Run, tolerance: Tolerance) -> Outcome:
     blocks = _Blocks(run, tolerance)
+    state = run.initial_state()
     start = _Progress(
         position=jnp.zeros_like(blocks.total),
         y=run.equation.y,
-        solver_state=run.initial_state(),
-        saved=run.output.start(),
+        solver_state=state,
+        saved=run.output.start(run.solver.running_statistics(state)),
         accepted=jnp.zeros((), jnp.int32),
     )
     last = _searched(blocks, start)

@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._boundaries.base import UNRESOLVED
 from .._models.base import AbstractModel
 from .._sde.sde import SDE
 from .._util import checks
 from .._util.trees import is_key
 from .._util.types import Tree
 from .run import NONFINITE
+from .schedule import Schedule
 
 _REMEDIES = {
     "ran out of steps": (
@@ -36,6 +38,8 @@ _REMEDIES = {
 # Beyond these, compiling takes ten seconds or more.
 MOST_ARRAYS = 32
 MOST_NOISES = 16
+# An unresolved boundary on a smaller share of the paths is not worth a warning.
+_FEW_PATHS = 1e-3
 
 
 def check_sde(sde: object, shape: Tree, has_path: bool) -> None:
@@ -217,9 +221,7 @@ def explaining_lists(y0: Tree) -> Iterator[None]:
 
 def report_failures(result: dfx.RESULTS) -> None:
     """Under a transformation there is nothing to read yet, and `result` alone tells."""
-    if checks.is_traced(result):
-        return
-    if not all(x.is_fully_addressable for x in jax.tree.leaves(result)):
+    if not _is_readable(result):
         return
     has_failed = ~_equals(result, dfx.RESULTS.successful)
     if not has_failed.any():
@@ -237,6 +239,33 @@ def report_failures(result: dfx.RESULTS) -> None:
     ]
     message = f"The solve failed: {' '.join(reports)} `result` says which paths."
     warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def report_unresolved(stats: dict[str, Tree], schedule: Schedule) -> None:
+    is_unresolved = stats.get(UNRESOLVED)
+    if is_unresolved is None or not _is_readable((is_unresolved, schedule)):
+        return
+    is_unresolved = np.asarray(is_unresolved)
+    if is_unresolved.mean() <= _FEW_PATHS:
+        return
+    steps = "The steps"
+    if schedule.tolerance is None:
+        counts = np.maximum(np.diff(schedule.before), 1)
+        steps = f"Steps of dt={np.max(schedule.times.gaps / counts):.3g}"
+    warnings.warn(
+        f"{steps} do not resolve the boundary on {is_unresolved.sum()} of "
+        f"{is_unresolved.size} paths, so the chance of a hit is too high. If a stiff "
+        "drift damps the noise within a step, take a `dt` below its time scale. If the "
+        "noise vanishes on the boundary, move the boundary a little inside, and take "
+        "tolerances.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+
+
+def _is_readable(tree: Tree) -> bool:
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
+    return not checks.is_traced(arrays) and all(x.is_fully_addressable for x in arrays)
 
 
 def _equals(result: dfx.RESULTS, kind: dfx.RESULTS) -> np.ndarray:

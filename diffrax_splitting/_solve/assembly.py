@@ -10,10 +10,13 @@ import jax
 import jax.numpy as jnp
 
 from .._backend.compiler import on_every_device
+from .._boundaries.survival import Survival
+from .._boundaries.until import Until
 from .._diffrax.terms import unwrapped
 from .._sde.calculus import calculus_of, converted
 from .._sde.controls import paths_in
 from .._sde.equation import Equation
+from .._sde.sharing import seed_of_events
 from .._solvers.after_step import AfterStep
 from .._solvers.base import is_ours, solves_ito
 from .._solvers.converting import Converting
@@ -32,7 +35,6 @@ from .problem import KeyOrPath, Problem
 from .results import Solved, SolverName, finished
 from .run import Options, Outcome, Run
 from .schedule import Schedule
-from .until import Until, crossing_seed
 
 # At strong orders from 0.5 to 1.5, halving the steps changes a solve by 0.5 to 0.95 of
 # its error.
@@ -108,8 +110,10 @@ def _solve_one(
         _refuse_unsafe_path(equation)
 
     solver = adopted(named)
+    if problem.survival is not None:
+        solver = Survival(solver, problem.survival)
     if problem.until is not None:
-        solver = Until(solver, problem.until, crossing_seed(source, equation.t))
+        solver = Until(solver, problem.until, seed_of_events(source, equation.t, "until"))
     if problem.after_step is not None:
         solver = AfterStep(solver, problem.after_step)
     run = Run(

@@ -87,7 +87,7 @@ def _plan(run: Run) -> _Plan:
 def _take_block(
     run: Run, plan: _Plan, steps: ListedStep, carry: _Carry
 ) -> tuple[_Carry, Tree]:
-    """The carry after these steps, and the state at the end of each."""
+    """The carry after these steps, and the state and statistics at the end of each."""
 
     def draw(step: ListedStep) -> Increments:
         return run.solver.draw(run.equation, run.interval(step))
@@ -114,7 +114,7 @@ def _take_block(
             solver_state=where(listed.is_spare, carry.solver_state, step.state),
             result=result,
         )
-        return following, step.y
+        return following, (step.y, run.solver.running_statistics(step.state))
 
     increments = jax.vmap(draw)(steps) if plan.draws_ahead else None
     inputs = run.output.arguments.rows(steps.gap)
@@ -180,16 +180,15 @@ def fixed_steps(run: Run) -> Outcome:
             is_running=(taken < last)
             & ~jnp.asarray(run.solver.has_stopped(carry.solver_state)),
             carry=carry,
-            saved=run.output.written(progress.saved, steps, states),
+            saved=run.output.written(progress.saved, steps, *states),
             meter_state=meter_state,
         )
 
+    state = run.initial_state()
     first = _Progress(
         is_running=last > 0,
-        carry=_Carry(
-            run.equation.y, run.initial_state(), as_arrays(dfx.RESULTS.successful)
-        ),
-        saved=run.output.start(),
+        carry=_Carry(run.equation.y, state, as_arrays(dfx.RESULTS.successful)),
+        saved=run.output.start(run.solver.running_statistics(state)),
         meter_state=None if meter is None else meter.init(),
     )
     end = _repeat(run, turn, on_every_device(first), plan.blocks)

@@ -33,6 +33,7 @@ class Arguments(NamedTuple):
 class Saved(NamedTuple):
     value: Tree
     is_finite: Array | None  # of the state, if the value is something else
+    statistics: dict[str, Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Output:
     may_repeat: bool  # whether a time may be listed twice
     y0: Tree
 
-    def start(self) -> Saved:
+    def start(self, statistics: dict[str, Array]) -> Saved:
         """As in Diffrax, a time that is never reached stays infinite."""
         is_start = jnp.arange(len(self.schedule.before)) == 0
 
@@ -53,10 +54,14 @@ class Output:
             blank = jnp.inf if jnp.issubdtype(x.dtype, jnp.inexact) else jnp.zeros_like(x)
             return jax.vmap(jnp.where, (0, None, None))(is_start, x, blank)
 
-        return jax.tree.map(room, self._kept(jnp.zeros((), jnp.int32), self.y0))
+        return jax.tree.map(
+            room, self._kept(jnp.zeros((), jnp.int32), self.y0, statistics)
+        )
 
-    def written(self, saved: Saved, steps: ListedStep, states: Tree) -> Saved:
-        """With the `states` at the ends of those `steps` that end a gap."""
+    def written(
+        self, saved: Saved, steps: ListedStep, states: Tree, statistics: dict[str, Array]
+    ) -> Saved:
+        """With the `states` and `statistics` after those `steps` that end a gap."""
         is_saved = steps.ends_gap & ~steps.is_spare
         # The others go beyond the end. A gradient is linear only if no two places are
         # alike.
@@ -64,7 +69,7 @@ class Output:
         places = jnp.where(is_saved, steps.gap + 1, beyond)
 
         def kept() -> Saved:
-            return jax.vmap(self._kept)(steps.gap + 1, states)
+            return jax.vmap(self._kept)(steps.gap + 1, states, statistics)
 
         # A branch skips `save` in a block that ends no gap, but makes XLA transpose the
         # states. It pays only if there are no more listed times than blocks.
@@ -82,28 +87,30 @@ class Output:
             values,
         )
 
-    def held(self, saved: Saved, is_held: Array, y: Tree) -> Saved:
+    def held(
+        self, saved: Saved, is_held: Array, y: Tree, statistics: dict[str, Array]
+    ) -> Saved:
         """With the state `y` at each time that `is_held`."""
         places = jnp.arange(len(is_held), dtype=jnp.int32)
         if self._is_plain:
-            values = jax.vmap(lambda _: Saved(y, None))(places)
+            values = jax.vmap(lambda _: Saved(y, None, statistics))(places)
         else:
-            values = lax.map(lambda place: self._kept(place, y), places)
+            values = lax.map(lambda place: self._kept(place, y, statistics), places)
         return jax.vmap(where)(is_held, values, saved)
 
-    def finished(self, saved: Saved) -> tuple[Tree, Array]:
-        """The values at all the times, and whether the states there are finite."""
+    def finished(self, saved: Saved) -> Saved:
+        """The values at all the times, and whether all the states there are finite."""
         first = jnp.asarray(self.schedule.first)
         places = jnp.arange(len(first), dtype=jnp.int32)
         if self.may_repeat:
             is_repeat = jnp.append(False, first[1:] == first[:-1])
             saved = rows(saved, lax.cummax(jnp.where(is_repeat, 0, places)))
         if saved.is_finite is not None:
-            return saved.value, jnp.all(saved.is_finite)
+            return saved._replace(is_finite=jnp.all(saved.is_finite))
         is_finite = jnp.all(jax.vmap(stays_finite, (0, None))(saved.value, self.y0))
-        if self.save is None:
-            return saved.value, is_finite
-        return jax.vmap(self._applied)(places, saved.value), is_finite
+        if self.save is not None:
+            saved = saved._replace(value=jax.vmap(self._applied)(places, saved.value))
+        return saved._replace(is_finite=is_finite)
 
     @property
     def _is_plain(self) -> bool:
@@ -112,10 +119,10 @@ class Output:
         has_inputs = self.arguments.inputs is not None
         return self.save is None or (self.may_repeat and has_inputs)
 
-    def _kept(self, place: Array, y: Tree) -> Saved:
+    def _kept(self, place: Array, y: Tree, statistics: dict[str, Array]) -> Saved:
         if self._is_plain:
-            return Saved(y, None)
-        return Saved(self._applied(place, y), stays_finite(y, self.y0))
+            return Saved(y, None, statistics)
+        return Saved(self._applied(place, y), stays_finite(y, self.y0), statistics)
 
     def _applied(self, place: Array, y: Tree) -> Tree:
         assert self.save is not None

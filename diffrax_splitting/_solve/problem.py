@@ -30,6 +30,7 @@ class Problem(eqx.Module):
     solver: dfx.AbstractSolver | None
     after_step: Field | None
     until: Field | None
+    survival: Field | None
     save: Field | None
     may_repeat: bool  # whether a time may be listed twice
     estimate_error: bool
@@ -39,7 +40,8 @@ class Problem(eqx.Module):
     def hooks(self) -> tuple[Field, ...]:
         """The user's functions that a step calls, besides the fields."""
         of_solver = () if self.solver is None else adopted(self.solver).hooks
-        return *of_solver, *(x for x in (self.after_step, self.until) if x is not None)
+        given = (self.after_step, self.until, self.survival)
+        return *of_solver, *(x for x in given if x is not None)
 
     def equation(self, source: KeyOrPath, schedule: Schedule) -> Equation:
         """At the start, and on the path whose cells are the schedule's if given a key."""

@@ -19,6 +19,7 @@ from .arguments import (
     checked_start,
     explaining_lists,
     report_failures,
+    report_unresolved,
     traceable,
     warn_of_key_order,
 )
@@ -52,6 +53,7 @@ def solve(
     max_steps: Count | None = None,
     checkpoint_every: Count | None = None,
     progress_meter: dfx.AbstractProgressMeter | None = None,
+    survival: Field | None = None,
 ) -> dfx.Solution:
     """Solves an SDE, and gives its state at the times `ts`.
 
@@ -66,7 +68,7 @@ def solve(
         ts: The times, the start included. They may decrease throughout, and may repeat.
             The interval between two neighbours is called a gap.
         key: A JAX random key, an array of keys for a batch of paths, or a Brownian path.
-        args: Passed to the drift, the diffusion and the three hooks below.
+        args: Passed to the drift, the diffusion and the hooks below.
         dt: The longest step. Without tolerances, each gap takes equal steps.
         steps: The total number of steps. Each gap gets one, and the rest are shared in
             proportion to length. It is the fastest form for gradients and traced times.
@@ -95,7 +97,9 @@ def solve(
         checkpoint_every: A gradient stores the state once in this many steps, and
             recomputes the rest.
         progress_meter: One of Diffrax's.
-
+        survival: Gives distances as `until` does, but stops no path. For each listed
+            time, `stats["survival"]` is the chance that they have all stayed positive,
+            given the ends of the steps. A mean that it weights has the right derivatives.
     Returns:
         A `diffrax.Solution`. `ys` starts with `y0`, and has any axes of `key` first.
             `stats["solver"]` names the solver. A failure raises nothing: `result` says
@@ -134,6 +138,7 @@ def solve(
         solver=solver,
         after_step=hook("after_step", after_step),
         until=hook("until", until),
+        survival=hook("survival", survival),
         save=hook("save", save),
         may_repeat=bool(may_repeat),
         estimate_error=bool(estimate_error),
@@ -156,4 +161,5 @@ def solve(
             problem = dataclasses.replace(problem, arguments=arguments)
             solved = solution(problem, source, schedule, options, layout)
     report_failures(solved.result)
+    report_unresolved(solved.stats, schedule)
     return solved

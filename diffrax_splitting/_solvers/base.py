@@ -26,7 +26,7 @@ from .._sde import noise
 from .._sde.equation import Equation, Increments, Terms
 from .._sde.interval import Interval
 from .._sde.noise import ONLY_W, Available
-from .._sde.step import Step, Stop
+from .._sde.step import Proposal, Step, Stop
 from .._util.display import as_call
 from .._util.types import Args, Field, Flag, Scalar, SolverState, Tree
 from .refusals import check_calculus
@@ -112,6 +112,32 @@ class AbstractSplitting(dfx.AbstractSolver[SolverState]):
         """What it carries into a step from `y`, if `y` or the fields may have changed."""
         return state
 
+    def observed(
+        self,
+        equation: Equation,
+        interval: Interval,
+        t: Scalar,
+        y: Tree,
+        state: SolverState,
+    ) -> SolverState:
+        """What it carries once a jump or a hook, within this step, has put the path at
+        `y`."""
+        return state
+
+    def running_statistics(self, state: SolverState) -> dict[str, Array]:
+        """The entries of `stats` that have a value at each listed time."""
+        return {}
+
+    def statistics(
+        self, state: SolverState, equation_in: Callable[[Array], Equation]
+    ) -> dict[str, Array]:
+        """The entries of `stats` for the whole path. `equation_in` takes a cell."""
+        return {}
+
+    def failure(self, state: SolverState) -> dfx.RESULTS | None:
+        """Why the path was given up, if for a cause that no shorter step would mend."""
+        return None
+
     def has_stopped(self, state: SolverState) -> Flag:
         """Whether the path has reached a boundary, so that no more steps are needed."""
         return False
@@ -119,14 +145,15 @@ class AbstractSplitting(dfx.AbstractSolver[SolverState]):
     def stop(
         self, state: SolverState, equation_in: Callable[[Array], Equation]
     ) -> Stop | None:
-        """Where the path ended, if it `may_stop`. `equation_in` takes a cell's number."""
+        """Where the path ended, if it `may_stop`."""
         return None
 
     def longest_step(
-        self, equation: Equation, t: Scalar, y: Tree, tolerance: Scalar
-    ) -> Scalar | None:
-        """A limit on an adaptive step from here, for errors that no estimate sees."""
-        return None
+        self, equation: Equation, proposal: Proposal, state: SolverState
+    ) -> Array:
+        """The proposed adaptive step, or a shorter one for errors that no estimate
+        sees."""
+        return proposal.h
 
     def value_inside(self, start: Start, interval: Interval, t: Scalar) -> Tree:
         """The solution at a time inside a step."""

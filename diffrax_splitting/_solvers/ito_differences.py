@@ -17,7 +17,7 @@ from jaxtyping import Array
 from .._sde.brackets import diffusion_at
 from .._sde.equation import Equation, Increments, flat_span
 from .._sde.interval import Interval
-from .._sde.structure import FEW_MOTIONS
+from .._sde.structure import FEW_MOTIONS, patternless_signs
 from .._util.special import root
 from .._util.trees import add, magnitude, scaled, subtract, total, where_finite
 from .._util.types import Scalar, Tree
@@ -167,9 +167,7 @@ class ItoExpansion:
 
     def _probe(self) -> Array:
         """Noise of a typical size."""
-        # Signs with no pattern keep the columns from cancelling.
-        signs = np.where(np.arange(self.W.size) ** 2 * (5**0.5 - 1) / 2 % 1 < 0.5, 1, -1)
-        return self.root_h * signs.astype(self.W.dtype)
+        return self.root_h * patternless_signs(self.W.size).astype(self.W.dtype)
 
     def _with(self, g: Diffused, higher: Tree, *, height: Array) -> ItoTerms:
         probe = self._probe()

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
 from .._sde.noise import Available
-from .._sde.step import Step, Stop
+from .._sde.step import Proposal, Step, Stop
 from .._util.types import Field, Flag, Scalar, SolverState, Tree
 from .base import AbstractSplitting, Orders
 
@@ -52,6 +52,12 @@ class AbstractWrapper(AbstractSplitting):
     def takes_tables(self) -> bool:
         return self.inner.takes_tables
 
+    def inner_state(self, state: SolverState) -> SolverState:
+        return state
+
+    def with_inner_state(self, state: SolverState, inner: SolverState) -> SolverState:
+        return inner
+
     def prepare(self, equation: Equation) -> Equation:
         return self.inner.prepare(equation)
 
@@ -69,7 +75,9 @@ class AbstractWrapper(AbstractSplitting):
         state: SolverState,
         is_stale: Flag,
     ) -> SolverState:
-        return self.inner.renewed_state(equation, interval, y, state, is_stale)
+        inner = self.inner_state(state)
+        inner = self.inner.renewed_state(equation, interval, y, inner, is_stale)
+        return self.with_inner_state(state, inner)
 
     def advance(
         self,
@@ -81,18 +89,40 @@ class AbstractWrapper(AbstractSplitting):
     ) -> Step:
         return self.inner.advance(equation, interval, increments, y0, state)
 
+    def observed(
+        self,
+        equation: Equation,
+        interval: Interval,
+        t: Scalar,
+        y: Tree,
+        state: SolverState,
+    ) -> SolverState:
+        inner = self.inner.observed(equation, interval, t, y, self.inner_state(state))
+        return self.with_inner_state(state, inner)
+
     def has_stopped(self, state: SolverState) -> Flag:
-        return self.inner.has_stopped(state)
+        return self.inner.has_stopped(self.inner_state(state))
+
+    def failure(self, state: SolverState) -> dfx.RESULTS | None:
+        return self.inner.failure(self.inner_state(state))
+
+    def running_statistics(self, state: SolverState) -> dict[str, Array]:
+        return self.inner.running_statistics(self.inner_state(state))
+
+    def statistics(
+        self, state: SolverState, equation_in: Callable[[Array], Equation]
+    ) -> dict[str, Array]:
+        return self.inner.statistics(self.inner_state(state), equation_in)
 
     def stop(
         self, state: SolverState, equation_in: Callable[[Array], Equation]
     ) -> Stop | None:
-        return self.inner.stop(state, equation_in)
+        return self.inner.stop(self.inner_state(state), equation_in)
 
     def longest_step(
-        self, equation: Equation, t: Scalar, y: Tree, tolerance: Scalar
-    ) -> Scalar | None:
-        return self.inner.longest_step(equation, t, y, tolerance)
+        self, equation: Equation, proposal: Proposal, state: SolverState
+    ) -> Array:
+        return self.inner.longest_step(equation, proposal, self.inner_state(state))
 
     def trusts_own_estimate(self, equation: Equation) -> bool:
         return self.inner.trusts_own_estimate(equation)
@@ -108,3 +138,13 @@ class AbstractWrapper(AbstractSplitting):
 
     def error_order(self, terms: dfx.AbstractTerm) -> Scalar | None:
         return self.inner.error_order(terms)
+
+
+class AbstractStatefulWrapper(AbstractWrapper):
+    """Its state is a `NamedTuple`, whose field `inner` holds that of its solver."""
+
+    def inner_state(self, state: SolverState) -> SolverState:
+        return state.inner
+
+    def with_inner_state(self, state: SolverState, inner: SolverState) -> SolverState:
+        return state._replace(inner=inner)

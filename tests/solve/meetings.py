@@ -68,6 +68,7 @@ FEATURES = {
     "tolerances and dt": TOLERANCES | {"dt": 0.05},
     "after_step": {"after_step": shrink},
     "until": {"until": distance},
+    "survival": {"survival": distance},
     "save": {"save": square},
     "inputs": {"inputs": lambda p: jnp.stack([1 + 0 * p[0], 0.5 + p[1]])},
     "estimate_error": {"estimate_error": True},

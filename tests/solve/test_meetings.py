@@ -8,7 +8,11 @@ import pytest
 from ..conftest import release_compiled_code
 from .meetings import FEATURES, TRANSFORMATIONS, case_of, clash
 
-pytestmark = [pytest.mark.meetings, pytest.mark.usefixtures("unoptimised")]
+pytestmark = [
+    pytest.mark.meetings,
+    pytest.mark.usefixtures("unoptimised"),
+    pytest.mark.filterwarnings("ignore:A derivative through `until`"),
+]
 # CI takes one pair in so many, along diagonals, and others for each version of JAX.
 _STRIDE = 6
 _OFFSET = jax.__version_info__[1]

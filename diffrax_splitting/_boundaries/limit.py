@@ -1,0 +1,127 @@
+"""The longest adaptive step for which a bridge describes the distances.
+
+No error estimate sees a missed crossing. So before each block of steps, a few probes go
+as far as the block's noise and drift may. A boundary within their reach must look flat.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._backend.compiler import on_every_device
+from .._sde.step import Proposal
+from .._sde.structure import independent_diffusion, patternless_signs
+from .._util import checks
+from .._util.trees import add
+from .._util.types import Tree
+from .bridge import least
+from .distances import Distances, Each, Noise, Response
+
+# A distance may bend by this multiple of the root of the tolerance, over the probes.
+_BENDING = 8
+_MOST_BENDING = 1 / 2
+# λh may be this multiple of it, where the drift damps the noise at the rate λ.
+_DAMPING = 4
+_SHORTENING = 2
+
+
+def longest_step(distances: Distances, proposal: Proposal) -> Array:
+    t, y, h, _, tolerance = proposal
+    response = Response(distances, t, y)
+    directions = _directions(response)
+    # A test of the ends alone meets the tolerance on steps as short as this.
+    shortest = tolerance**2 * jnp.maximum(t - distances.equation.t, tolerance**2 * h)
+
+    def is_too_long(h: Array) -> Array:
+        probes = _Probes(distances, proposal._replace(h=h), response.values, directions)
+        return (h > shortest) & probes.find_fault()
+
+    h = on_every_device(lax.stop_gradient(h))
+    return lax.while_loop(is_too_long, lambda h: h / _SHORTENING, h)
+
+
+def _directions(response: Response) -> list[Noise]:
+    """Of the noise: across the nearest boundary, and any other, to see it curve."""
+    count = response.no_noise.size
+    signs = patternless_signs(count).astype(response.no_noise.dtype)
+    generic = response.no_noise + signs / max(count, 1) ** 0.5
+    if count <= 1:
+        return [generic] * count
+    volatilities = response.volatilities()
+    nearest = least(jnp.where(volatilities > 0, response.values / volatilities, jnp.inf))
+    loadings = response.loadings(nearest)
+    size = jnp.linalg.norm(loadings)
+    return [jnp.where(size > 0, loadings / size, abs(generic)), generic]
+
+
+class _Probes:
+    def __init__(
+        self,
+        distances: Distances,
+        proposal: Proposal,
+        here: Each,
+        directions: list[Noise],
+    ):
+        self.distances = distances
+        self.proposal = proposal
+        self.here = here
+        self.directions = directions
+        self.duration = proposal.count * proposal.h
+        # A block goes further than so many deviations with a chance below the tolerance.
+        self.deviations = jnp.sqrt(2 * jnp.log(1 / jnp.minimum(proposal.tolerance, 0.1)))
+
+    def find_fault(self) -> Array:
+        half, whole = self._along_drift()
+        approach = jnp.maximum(self.here - jnp.minimum(half, whole), 0)
+        change = abs(whole - self.here)
+        bending = abs(whole - 2 * half + self.here)
+        root_tolerance = jnp.sqrt(self.proposal.tolerance)
+        is_damped = is_narrow = jnp.zeros((), bool)
+        for direction in self.directions:
+            (up, drift_up), (down, drift_down) = (
+                self._along_noise(side * direction) for side in (1, -1)
+            )
+            approach += jnp.maximum(self.here - jnp.minimum(up, down), 0)
+            change = jnp.maximum(change, abs(up - down) / 2)
+            bending = jnp.maximum(bending, abs(up - 2 * self.here + down))
+            damping = abs(drift_up - drift_down)
+            is_damped |= damping > _DAMPING * root_tolerance * change * 2
+            is_narrow |= self._spans_the_region(up, down)
+
+        # Each test is written so that a NaN, which is outside, fails it.
+        is_far = (approach < self.here) | (self.here == jnp.inf)
+        allowed = jnp.minimum(_BENDING * root_tolerance, _MOST_BENDING) * change
+        is_flat = (bending <= allowed) & ~is_damped
+        return is_narrow | ~jnp.all(is_far | is_flat)
+
+    def _along_drift(self) -> list[Each]:
+        t, y, *_ = self.proposal
+        values = []
+        for _ in range(2):
+            y = self._moved(y, self.distances.drift(t, y, self.duration / 2))
+            t = t + self.duration / 2
+            values.append(self.distances(t, y))
+        return values
+
+    def _along_noise(self, direction: Noise) -> tuple[Each, Each]:
+        """The distances at the end of its reach, and what one step's drift adds there."""
+        t, y, h, *_ = self.proposal
+        reach = self.deviations * jnp.sqrt(self.duration)
+        # In two legs, so that a change in the diffusion shows as a bend.
+        for _ in range(2):
+            diffusion = independent_diffusion(self.distances.equation, t, y)
+            y = self._moved(y, diffusion(reach.astype(direction.dtype) / 2 * direction))
+        values = self.distances(t, y)
+        drifted = self.distances(t, self._moved(y, self.distances.drift(t, y, h)))
+        return values, drifted - values
+
+    def _spans_the_region(self, up: Each, down: Each) -> Array:
+        """Whether one step could reach a boundary on each side, in units of the reach."""
+        width = 0
+        for there in (up, down):
+            drop = self.here - there
+            width += jnp.min(jnp.where(drop > 0, self.here / drop, jnp.inf))
+        return width * self.proposal.count**0.5 < 3 / 2
+
+    def _moved(self, y: Tree, change: Tree) -> Tree:
+        return checks.like_state(add(y, 1, change), y, "A vector field")
