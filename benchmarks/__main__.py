@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from . import learning, means, models, overheads, paper, suite, training
+from . import exotics, learning, means, models, overheads, paper, suite, training
 from .problems import suite_problems
 from .timing import print_machine
 
@@ -17,6 +17,8 @@ IN_FLOAT32 = {
     "sampler": learning.path_integral_sampler,
     "adjoints": training.adjoints,
     "reverse_diffusion": training.reverse_diffusion,
+    "barriers": exotics.barriers,
+    "jumps": exotics.jumps,
     "means": means.to_a_bias,
 }
 IN_FLOAT64 = {

@@ -5,6 +5,7 @@ from ._brownian.increments import LevyAreaWithSwing
 from ._brownian.motion import LevyGrid, LevyTree
 from ._controllers.dyadic import DyadicController, RuleController
 from ._controllers.rules import boundary_rule
+from ._jumps.jumps import Jumps
 from ._models.cir import CIR
 from ._models.cir_splitting import CIRSplitting
 from ._models.fitzhugh_nagumo import FitzHughNagumo
@@ -64,6 +65,7 @@ __all__ = [
     "HestonSplitting",
     "HighOrderStrang",
     "ItoRungeKutta",
+    "Jumps",
     "LevyAreaWithSwing",
     "LevyGrid",
     "LevyLeapfrog",

@@ -1,8 +1,7 @@
-"""Prices a down-and-out call, with `until` and with a test at the ends of the steps."""
+"""Prices a down-and-out call with its Greeks by `survival`, and draws some knock-outs."""
 
 import math
 
-import diffrax as dfx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -14,71 +13,71 @@ from matplotlib.figure import Figure
 import diffrax_splitting as dsp
 from output import save
 
-SPOT = 50.0
 STRIKE = 50.0
-BARRIER = 45.0
-SIGMA = 0.5
 RATE = math.log(1.1)
-LOG_PRICE = dsp.SDE(lambda t, y, args: RATE - SIGMA**2 / 2, lambda t, y, args: SIGMA)
+MARKET = {"spot": 50.0, "sigma": 0.5, "barrier": 45.0}
+GREEKS = {"spot": "delta", "sigma": "vega", "barrier": "slope in the barrier"}
+STOCK = dsp.SDE(
+    lambda t, y, market: RATE * y,
+    lambda t, y, market: market["sigma"] * y,
+    calculus="ito",
+)
 
 
-def distance(t: Array, log_price: Array, args: None) -> Array:
-    return log_price - math.log(BARRIER)
+def distance(t: Array, price: Array, market: dict) -> Array:
+    # The logarithm is a Brownian motion with drift, so its bridge is exact at any step.
+    return jnp.log(price / market["barrier"])
 
 
-def stopped(key: Array, steps: int) -> dfx.Solution:
-    ts = np.linspace(0, 1, steps + 1)
-    return dsp.solve(LOG_PRICE, math.log(SPOT), ts, key, steps=steps, until=distance)
+def sampled_price(market: dict, key: Array) -> Array:
+    options = {"args": market, "steps": 8, "survival": distance}
+    solution = dsp.solve(STOCK, market["spot"], [0, 1], key, **options)
+    payoff = jnp.maximum(solution.ys[-1] - STRIKE, 0)
+    return math.exp(-RATE) * payoff * solution.stats["survival"][-1]
 
 
-def payoff(log_price: Array) -> Array:
-    return math.exp(-RATE) * jnp.maximum(jnp.exp(log_price) - STRIKE, 0)
+def call(spot: Array, sigma: Array, strike: float = STRIKE, rate: float = RATE) -> Array:
+    d = (jnp.log(spot / strike) + rate) / sigma + sigma / 2
+    return spot * ndtr(d) - strike * math.exp(-rate) * ndtr(d - sigma)
 
 
-def with_until(key: Array) -> Array:
-    # The barrier is flat and the coefficients constant, so one step is exact. A path that
-    # is knocked out stays at the barrier, which is below the strike.
-    return payoff(stopped(key, 1).ys[-1])
-
-
-def tested_at_ends(key: Array) -> Array:
-    ts = np.linspace(0, 1, 257)
-    ys = dsp.solve(LOG_PRICE, math.log(SPOT), ts, key, steps=256).ys
-    return jnp.where(ys.min() > math.log(BARRIER), payoff(ys[-1]), 0)
-
-
-def exact_price() -> Array:
+def exact_price(market: dict) -> Array:
     """A plain call, less its reflection in the barrier."""
-
-    def call(spot: float) -> Array:
-        d = (math.log(spot / STRIKE) + RATE) / SIGMA + SIGMA / 2
-        return spot * ndtr(d) - STRIKE * math.exp(-RATE) * ndtr(d - SIGMA)
-
-    weight = (BARRIER / SPOT) ** (2 * RATE / SIGMA**2 - 1)
-    return call(SPOT) - weight * call(BARRIER**2 / SPOT)
+    spot, sigma, barrier = market["spot"], market["sigma"], market["barrier"]
+    weight = (barrier / spot) ** (2 * RATE / sigma**2 - 1)
+    return call(spot, sigma) - weight * call(barrier**2 / spot, sigma)
 
 
 def plot() -> None:
-    solution = stopped(jr.split(jr.key(0), 8), 256)
+    """`until` stops each path, and says when."""
+    ts = np.linspace(0, 1, 257)
+    options = {"args": MARKET, "steps": 256, "until": distance}
+    solution = dsp.solve(STOCK, MARKET["spot"], ts, jr.split(jr.key(0), 8), **options)
     hit_times = np.asarray(solution.stats["hit_time"])
     figure = Figure(figsize=(8, 4), layout="constrained")
     ax = figure.subplots()
     for ys, hit_time in zip(solution.ys, hit_times, strict=True):
-        ax.plot(np.minimum(solution.ts, hit_time), np.exp(ys), linewidth=0.8)
-    ax.plot(hit_times, np.full(8, BARRIER), "kx", label="knocked out")
-    ax.axhline(BARRIER, color="black", linestyle="--", label="barrier")
+        ax.plot(np.minimum(ts, hit_time), ys, linewidth=0.8)
+    ax.plot(hit_times, np.full(8, MARKET["barrier"]), "kx", label="knocked out")
+    ax.axhline(MARKET["barrier"], color="black", linestyle="--", label="barrier")
     ax.set(xlabel="years", ylabel="price")
     ax.legend()
     save(figure, "barrier_option.png")
 
 
-def main(num_paths: int = 200_000) -> None:
-    print(f"{'':22} {'price':>7} {'error':>7}")
-    print(f"{'exact':22} {exact_price():7.4f}")
-    samples = {"until, in one step": with_until, "the ends of 256 steps": tested_at_ends}
-    for name, sample in samples.items():
-        estimate = dsp.monte_carlo(sample, jr.key(0), num_paths)
-        print(f"{name:22} {estimate.mean:7.4f} {estimate.standard_error:7.4f}")
+def by_name(price: Array, slopes: dict) -> dict[str, Array]:
+    return {"price": price} | {GREEKS[name]: slopes[name] for name in GREEKS}
+
+
+def main(num_paths: int = 400_000) -> None:
+    def sample(key: Array) -> dict[str, Array]:
+        return by_name(*jax.value_and_grad(sampled_price)(MARKET, key))
+
+    estimate = dsp.monte_carlo(sample, jr.key(0), num_paths)
+    print(f"{'':22} {'exact':>8} {'sampled':>8} {'error':>8}")
+    for name, exact in by_name(*jax.value_and_grad(exact_price)(MARKET)).items():
+        row = exact, estimate.mean[name], estimate.standard_error[name]
+        print(f"{name:22}" + "".join(f"{x:9.4f}" for x in row))
     plot()
 
 

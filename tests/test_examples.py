@@ -7,6 +7,7 @@ import scipy.special
 
 import allen_cahn
 import barrier_option
+import calibrate_bates
 import calibrate_cir
 import cir
 import funnel
@@ -110,12 +111,18 @@ def test_the_default_data_is_classified_well():
 
 
 @pytest.mark.exhaustive
+def test_the_calibrated_smile_is_the_markets(float32):
+    assert calibrate_bates.main(iterations=150, batch_size=4096) < 0.005
+
+
+@pytest.mark.slow
 def test_the_barrier_option_matches_the_closed_form(capsys):
     barrier_option.main(num_paths=40_000)
     output = capsys.readouterr().out
-    assert numbers_after("exact", output) == [5.4768]
-    price, error = numbers_after("until, in one step", output)
-    assert abs(price - 5.4768) < 4.5 * error
+    assert numbers_after("price", output)[0] == 5.4768
+    for name in ("price", *barrier_option.GREEKS.values()):
+        exact, sampled, error = numbers_after(name, output)
+        assert abs(sampled - exact) < 4.5 * error
 
 
 @pytest.mark.slow

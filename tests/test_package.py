@@ -23,6 +23,7 @@ LAYERS = [
     "_controllers",
     "_models",
     "_boundaries",
+    "_jumps",
     "_solve",
     "_monte_carlo",
     "_moved",

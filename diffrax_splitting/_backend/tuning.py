@@ -14,6 +14,7 @@ class Lanes:
     fewest_adaptive: int
     fewest_numbers: int  # of state, for fixed steps that may stop
     fewest_stopping: int
+    fewest_jumping: int
     # A round is as long as the turns before it, divided by this. So the rounds, which
     # copy the states, are few, and a member that finishes idles for little of its time.
     round_share: int
@@ -69,6 +70,7 @@ CPU = Tuning(
         fewest_adaptive=128,
         fewest_numbers=1024,
         fewest_stopping=64,
+        fewest_jumping=32,
         round_share=4,
     ),
     batch_size=8192,

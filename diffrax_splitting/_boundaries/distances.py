@@ -61,7 +61,9 @@ class Distances:
     def may_feel_noise(self) -> bool:
         """False only if the zeros in the fields prove that no noise moves them."""
         t, y = self.equation.t, self.equation.y
-        noise = jax.ShapeDtypeStruct((self.equation.num_motions,), coordinates.dtype_of(y))
+        noise = jax.ShapeDtypeStruct(
+            (self.equation.num_motions,), coordinates.dtype_of(y)
+        )
         return not is_zero(lambda noise: Response(self, t, y)(noise), noise)
 
     def drift(self, t: Scalar, y: Tree, duration: Scalar) -> Tree:

@@ -149,3 +149,10 @@ def uniform(key: Words, counter: Words, dtype: DTypeLike) -> Float[Array, "..."]
     word, _ = threefry(key, counter)
     whole = lax.bitcast_convert_type(word & np.uint32(2**31 - 1), jnp.int32)
     return (whole.astype(dtype) + 0.5) * 2.0**-31
+
+
+@functools.partial(jax.jit, static_argnames="dtype")
+def exponential(key: Words, counter: Words, dtype: DTypeLike) -> Float[Array, "..."]:
+    """-log of `uniform`."""
+    log, _, _ = _COEFFICIENTS[jnp.finfo(dtype).bits]
+    return -_log(uniform(key, counter, dtype), log)

@@ -1,7 +1,7 @@
 """What one step of a solver gives."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax as dfx
 import equinox.internal as eqxi
@@ -12,6 +12,9 @@ from jaxtyping import Array
 
 from .._util.trees import where
 from .._util.types import Flag, SolverState, Tree
+
+# Diffrax inherits it from Optimistix, where pyright loses its type.
+NONFINITE: Any = dfx.RESULTS.nonfinite
 
 
 class Step(NamedTuple):

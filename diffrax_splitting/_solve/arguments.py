@@ -14,22 +14,24 @@ import numpy as np
 from .._boundaries.base import UNRESOLVED
 from .._models.base import AbstractModel
 from .._sde.sde import SDE
+from .._sde.step import NONFINITE
 from .._util import checks
 from .._util.trees import is_key
 from .._util.types import Tree
-from .run import NONFINITE
 from .schedule import Schedule
 
 _REMEDIES = {
     "ran out of steps": (
         "Raise `max_steps` or the tolerances. Noise that does not commute converges so "
-        "slowly that fixed steps, with `dt` or `steps`, serve better."
+        "slowly that fixed steps, with `dt` or `steps`, serve better. With `jumps`, "
+        "check that they do not explode."
     ),
     "needed a step shorter than the times can hold": (
         "Raise the tolerances, turn on `jax_enable_x64`, or take fixed steps with `dt`."
     ),
     "left the finite numbers": (
-        "Take shorter steps, and check that the fields are finite wherever a step may go."
+        "Take shorter steps, and check that the fields are finite wherever a step may "
+        "go, and that no rate of jumps is negative."
     ),
     "failed in an inner solver": "Take shorter steps.",
 }
@@ -173,6 +175,15 @@ def warn_of_many_parts(count: int, what: str, most: int) -> None:
             UserWarning,
             stacklevel=2,
         )
+
+
+def warn_of_timing(what: str) -> None:
+    warnings.warn(
+        f"Tolerances control the error of the SDE's own steps, and not the timing of "
+        f"{what}, which may be far off. Pass a `dt` beside them, as the longest step.",
+        UserWarning,
+        stacklevel=2,
+    )
 
 
 def warn_of_key_order(sde: object, y0: Tree) -> None:

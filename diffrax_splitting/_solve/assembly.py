@@ -9,10 +9,12 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
+from .._analysis.smoothness import Smoothness, regularity
 from .._backend.compiler import on_every_device
 from .._boundaries.survival import Survival
 from .._boundaries.until import Until
 from .._diffrax.terms import unwrapped
+from .._jumps.splitting import WithJumps
 from .._sde.calculus import calculus_of, converted
 from .._sde.controls import paths_in
 from .._sde.equation import Equation
@@ -25,7 +27,7 @@ from .._solvers.substeps import Substeps
 from .._util import checks
 from .._util.trees import difference, scaled
 from .adaptive import adaptive_steps
-from .arguments import MOST_NOISES, warn_of_many_parts
+from .arguments import MOST_NOISES, warn_of_many_parts, warn_of_timing
 from .clock import on_a_fine_clock
 from .default_solver import default_solver
 from .devices import Layout, as_one_operation, on_devices
@@ -96,6 +98,17 @@ def _refuse_unsafe_path(equation: Equation) -> None:
         )
 
 
+def _check_timing(problem: Problem, equation: Equation) -> None:
+    if problem.jumps:
+        warn_of_timing("`jumps`")
+    if (hook := problem.after_step) is not None:
+        # A dose at a listed time decides nothing by the state, and is exact at any step.
+        program = jax.make_jaxpr(lambda y: hook(equation.t, y, equation.args))(equation.y)
+        known = regularity(program, [True] * len(program.in_avals))
+        if known.smoothness > Smoothness.POLYNOMIAL:
+            warn_of_timing("`after_step`")
+
+
 def _solve_one(
     problem: Problem, source: KeyOrPath, listed: Schedule, options: Options
 ) -> Solved:
@@ -108,12 +121,17 @@ def _solve_one(
     named, equation = _solver_and_equation(problem, equation, schedule)
     if schedule.tolerance is not None or problem.estimate_error:
         _refuse_unsafe_path(equation)
+    if schedule.tolerance is not None and schedule.tolerance.longest_step is None:
+        _check_timing(problem, equation)
 
     solver = adopted(named)
     if problem.survival is not None:
         solver = Survival(solver, problem.survival)
     if problem.until is not None:
         solver = Until(solver, problem.until, seed_of_events(source, equation.t, "until"))
+    if problem.jumps:
+        seed = seed_of_events(source, equation.t, "jumps")
+        solver = WithJumps(solver, problem.jumps, seed)
     if problem.after_step is not None:
         solver = AfterStep(solver, problem.after_step)
     run = Run(

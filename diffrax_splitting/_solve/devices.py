@@ -49,7 +49,7 @@ def layout_of(source: KeyOrPath, problem: Problem, schedule: Schedule) -> Layout
 
 
 def _keep_in_step(problem: Problem, schedule: Schedule) -> bool:
-    return schedule.tolerance is None and problem.until is None
+    return schedule.tolerance is None and problem.until is None and not problem.jumps
 
 
 def _queries_by_time(problem: Problem) -> bool:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from .._brownian.motion import uneven_grid
 from .._brownian.uneven import ScheduledGrid
 from .._diffrax.terms import wrap
+from .._jumps.jumps import Jumps, hooks_of
 from .._models.base import AbstractModel
 from .._sde.equation import Equation, check_is_term
 from .._sde.sde import SDE
@@ -31,6 +32,7 @@ class Problem(eqx.Module):
     after_step: Field | None
     until: Field | None
     survival: Field | None
+    jumps: tuple[Jumps, ...]
     save: Field | None
     may_repeat: bool  # whether a time may be listed twice
     estimate_error: bool
@@ -41,7 +43,8 @@ class Problem(eqx.Module):
         """The user's functions that a step calls, besides the fields."""
         of_solver = () if self.solver is None else adopted(self.solver).hooks
         given = (self.after_step, self.until, self.survival)
-        return *of_solver, *(x for x in given if x is not None)
+        of_jumps = [hook for kind in self.jumps for hook in hooks_of(kind)]
+        return *of_solver, *(x for x in given if x is not None), *of_jumps
 
     def equation(self, source: KeyOrPath, schedule: Schedule) -> Equation:
         """At the start, and on the path whose cells are the schedule's if given a key."""

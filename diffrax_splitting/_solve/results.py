@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._sde.step import Stop
+from .._sde.step import NONFINITE, Stop
 from .._util.types import Tree
-from .run import NONFINITE, Outcome, Run
+from .run import Outcome, Run
 
 
 @jax.tree_util.register_static

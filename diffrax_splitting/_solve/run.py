@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax as dfx
 import jax.numpy as jnp
@@ -18,9 +18,6 @@ from .._util.trees import as_arrays, size_of
 from .._util.types import Flag, SolverState, Tree
 from .output import Output, Saved
 from .schedule import ListedStep, Schedule
-
-# Diffrax inherits it from Optimistix, where pyright loses its type.
-NONFINITE: Any = dfx.RESULTS.nonfinite
 
 
 class Options(NamedTuple):

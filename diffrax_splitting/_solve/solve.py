@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backend.compiler import mapped_size
 from .._brownian.times import Times
+from .._jumps.jumps import kinds_of
 from .._models.base import AbstractModel
 from .._solvers.refusals import check_is_solver
 from .._util import checks
@@ -53,6 +54,7 @@ def solve(
     max_steps: Count | None = None,
     checkpoint_every: Count | None = None,
     progress_meter: dfx.AbstractProgressMeter | None = None,
+    jumps: Any = None,
     survival: Field | None = None,
 ) -> dfx.Solution:
     """Solves an SDE, and gives its state at the times `ts`.
@@ -97,6 +99,8 @@ def solve(
         checkpoint_every: A gradient stores the state once in this many steps, and
             recomputes the rest.
         progress_meter: One of Diffrax's.
+        jumps: A `Jumps`, or a list of them. `stats["num_jumps"]` counts them, and
+            `stats["weight"]` gives a mean its derivative in their rates.
         survival: Gives distances as `until` does, but stops no path. For each listed
             time, `stats["survival"]` is the chance that they have all stayed positive,
             given the ends of the steps. A mean that it weights has the right derivatives.
@@ -139,6 +143,7 @@ def solve(
         after_step=hook("after_step", after_step),
         until=hook("until", until),
         survival=hook("survival", survival),
+        jumps=() if jumps is None else traceable("jumps", kinds_of(jumps)),
         save=hook("save", save),
         may_repeat=bool(may_repeat),
         estimate_error=bool(estimate_error),

@@ -53,6 +53,10 @@ def square(t, y, args):
     return parameters(args)[0] * level(y) ** 2
 
 
+def kick(t, y, args, key):
+    return jax.tree.map(lambda x: x * (1 + parameters(args)[1] * jr.uniform(key)), y)
+
+
 def control(t, y, args):
     return parameters(args)[0] * jnp.cos(y)
 
@@ -69,6 +73,7 @@ FEATURES = {
     "after_step": {"after_step": shrink},
     "until": {"until": distance},
     "survival": {"survival": distance},
+    "jumps": {"jumps": dsp.Jumps(lambda t, y, args: 1.5, kick)},
     "save": {"save": square},
     "inputs": {"inputs": lambda p: jnp.stack([1 + 0 * p[0], 0.5 + p[1]])},
     "estimate_error": {"estimate_error": True},

@@ -12,6 +12,7 @@ pytestmark = [
     pytest.mark.meetings,
     pytest.mark.usefixtures("unoptimised"),
     pytest.mark.filterwarnings("ignore:A derivative through `until`"),
+    pytest.mark.filterwarnings("ignore:Tolerances control the error"),
 ]
 # CI takes one pair in so many, along diagonals, and others for each version of JAX.
 _STRIDE = 6
