@@ -50,6 +50,7 @@ nav:
   - Simulate:
       - Simulating paths: simulating.md
       - Along the path: along-the-path.md
+      - Jumps: jumps.md
       - Choosing a solver: solvers.md
       - Brownian paths: brownian.md
       - Adaptive steps: adaptive.md

@@ -147,14 +147,10 @@ def stopping_loop(
 
     def for_batch(size: int, axes: Tree) -> Way:
         assert lanes is not None and fewest_lanes is not None
-        return lambda data: loop_in_lanes(
-            is_running,
-            data[0],
-            axes=axes[0],
-            size=size,
-            lanes=lanes,
-            fewest=fewest_lanes(lanes),
+        run = functools.partial(
+            loop_in_lanes, is_running, size=size, lanes=lanes, fewest=fewest_lanes(lanes)
         )
+        return lambda data: run(data[0], axes=axes[0])
 
     return two_ways(
         ((turn, state), extra),

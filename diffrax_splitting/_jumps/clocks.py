@@ -18,7 +18,7 @@ from .._brownian import coordinates
 from .._sde.equation import Equation
 from .._sde.interval import Interval
 from .._solvers.base import AbstractSplitting
-from .._util.trees import where
+from .._util.trees import total, where
 from .._util.types import SolverState, Tree
 from . import draws
 from .jumps import Jumps, after_jump, checked_derivative, rate_of
@@ -128,7 +128,7 @@ class HalfStep:
         # It is zero, and has the derivatives of log λ at a jump, less ∫λ dt.
         change = rates - fixed
         relative = jnp.where(is_jumping, change / jnp.where(fixed > 0, fixed, 1), 0)
-        score = sum(list(jnp.log1p(relative) - passed * change))
+        score = total(list(jnp.log1p(relative) - passed * change))
         clocks = clocks._replace(
             left=jnp.maximum(clocks.left - passed * fixed, 0),
             log_likelihood=clocks.log_likelihood + score,
@@ -141,7 +141,7 @@ class HalfStep:
     def _jumped(self, now: Moment) -> Moment:
         clocks = now.clocks
         is_due = jnp.arange(len(self.kinds)) == now.due
-        number = sum(list(jnp.where(is_due, clocks.counts, 0)))
+        number = total(list(jnp.where(is_due, clocks.counts, 0)))
         key = draws.key_of_effect(self.seed, now.due, number)
         t = self._time(now.share)
         y = now.y

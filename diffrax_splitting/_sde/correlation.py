@@ -138,7 +138,7 @@ def _mixed_by_name(factor: Named, noise: Tree) -> Tree:
         return mixed(factor.matrix, noise)
     _check_names(factor.names, entries)
     values = mixed(factor.matrix, [entries[name] for name in factor.names])
-    changes = dict(zip(factor.names, values, strict=True))
+    changes: dict[Any, Array] = dict(zip(factor.names, values, strict=True))
     return noise._replace(**changes) if is_record else type(noise)({**noise, **changes})
 
 

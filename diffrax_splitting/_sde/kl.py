@@ -165,8 +165,10 @@ def held_diffusion(equation: Equation, t: Scalar, state: Tree) -> HeldDiffusion:
     units = equation.drift_controls(1.0)
     found = _posterior_of(equation)
     if found is None:
-        times = equation.vf(t, state, equation.noises)
-        return HeldDiffusion(times, lambda stage: equation.vf_prod(t, stage, units))
+        return HeldDiffusion(
+            times=equation.vf(t, state, equation.noises),
+            drift=lambda stage: equation.vf_prod(t, stage, units),
+        )
 
     term, posterior, padded = found
     y, kl = _split(state)

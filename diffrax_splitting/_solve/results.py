@@ -35,7 +35,7 @@ def finished(run: Run, outcome: Outcome) -> Solved:
     if failure is not None:
         result = dfx.RESULTS.where(dfx.is_successful(failure), result, failure)
         ys = jax.tree.map(functools.partial(_void_unless, dfx.is_successful(failure)), ys)
-    is_lost = dfx.is_successful(result) & ~stays_finite
+    is_lost = dfx.is_successful(result) & ~jnp.asarray(stays_finite)
     stats |= running
     stats |= {
         "num_steps": outcome.accepted + outcome.rejected,

@@ -1,4 +1,7 @@
-"""Linear modes over one step of an exponential method."""
+"""Linear modes over one step of an exponential method.
+
+"A linear mode over a step" in `docs/mathematics.md` has the equations.
+"""
 
 import functools
 import math
@@ -97,11 +100,11 @@ class Modes(NamedTuple):
     z: Array
     c: Array
     y: Array
-    end: Array  # the noise that is kept
-    offsets: tuple[Array, Array]  # the noise in each stage
-    to_stage: _Weights
-    to_end: _Weights
-    of_curvature: Array
+    end: Array  # ξ, the noise that is kept
+    offsets: tuple[Array, Array]  # ξ₁ and ξ₂, the noise in the stages
+    to_stage: _Weights  # exp(-cz) and c φ₁(cz)
+    to_end: _Weights  # exp(-z) and φ₁(z)
+    of_curvature: Array  # φ₂(z) / c
 
     @classmethod
     def of(
