@@ -116,7 +116,7 @@ class Training(NamedTuple):
     optimiser: optax.GradientTransformation
     iterate: Callable[..., tuple]  # (model, state, key, path)
     judge: Callable[[PyTree], Array]
-    iterations: int
+    iterations: Callable[[int], int]  # for a count of steps
 
     def start(self, seed: int) -> tuple[PyTree, optax.OptState]:
         arrays = eqx.filter(self.new_model(jr.key(seed)), eqx.is_array)
@@ -132,15 +132,15 @@ class Training(NamedTuple):
 
         return compiled(iterate, *self.start(0), jr.key(0))
 
-    def losses(self, entry: Entry, judge: Callable) -> np.ndarray:
+    def losses(self, entry: Entry, judge: Callable, iterations: int) -> np.ndarray:
         """The mean over the seeds, at even times during the training."""
         judged = []
         for seed in range(SEEDS):
             arrays, state = self.start(seed)
-            for i in range(self.iterations):
+            for i in range(iterations):
                 key = jr.fold_in(jr.key(seed), i)
                 arrays, state = entry.executable(arrays, state, key)
-                if (i + 1) % (self.iterations // JUDGINGS) == 0:
+                if (i + 1) % (iterations // JUDGINGS) == 0:
                     judged.append(judge(arrays))
         return np.reshape(judged, (SEEDS, JUDGINGS)).mean(axis=0)
 
@@ -159,14 +159,17 @@ def _compare(
     }
     race(*entries.values(), *others.values(), rounds=7)
     judge = jax.jit(lambda arrays: training.judge(training.whole(arrays)))
-    losses = {name: training.losses(entry, judge) for name, entry in entries.items()}
+    losses = {
+        (name, count): training.losses(entry, judge, training.iterations(count))
+        for (name, count), entry in entries.items()
+    }
     scan = next(iter(methods))
     target = min(losses[scan, count][-1] for count in counts)
 
     def seconds_to_target(name: tuple[str, int]) -> float:
         [reached] = np.nonzero(losses[name] <= target)
         share = (reached[0] + 1) / JUDGINGS if reached.size else np.nan
-        return share * training.iterations * entries[name].median
+        return share * training.iterations(name[1]) * entries[name].median
 
     print_header(
         *("method", "steps", "ms", "over the scan's", "memory", "compiling"),
@@ -193,7 +196,8 @@ def latent_lorenz() -> None:
         optimiser=lorenz.OPTIMISER,
         iterate=lambda model, state, *rest: lorenz.iterate(model, state, data, *rest),
         judge=lambda model: lorenz.loss(model, held_out, jr.key(0), fine),
-        iterations=300,
+        # The loss is still falling, so each count gets as many evaluations.
+        iterations=lambda count: 600 // count,
     )
     methods = {
         "the scan": lambda n: functools.partial(scan_path, steps_in_gap=n),
@@ -221,7 +225,7 @@ def path_integral_sampler() -> None:
         optimiser=sampler.OPTIMISER,
         iterate=sampler.iterate,
         judge=lambda network: sampler.loss(network, keys(4096), fine),
-        iterations=1200,
+        iterations=lambda count: 1200,
     )
     methods = {
         "the scan": lambda n: functools.partial(scan_of_sampler, steps=n),

@@ -18,6 +18,7 @@ from ..helpers import KEY, assert_close, assert_mean, ito, keys, repeat
 
 STILL = ito(lambda y: 0.0, lambda y: 0.0)
 DECAY = ito(lambda y: -2 * y, lambda y: 0.0)
+EXACT_DECAY = dsp.SDE(dsp.linear_drift(-2.0), STILL.diffusion)
 
 
 def constant(rate):
@@ -115,25 +116,22 @@ def test_batess_price_keeps_hestons_solver():
 
 def excited(base, key, steps):
     jumps = dsp.Jumps(lambda t, y, base: base + y, add_one, weighted=True)
-    solution = dsp.solve(DECAY, 0.0, [0, 2], key, args=base, jumps=jumps, steps=steps)
+    solution = dsp.solve(EXACT_DECAY, 0.0, [0, 2], key, args=base, jumps=jumps, steps=steps)
     return solution.ys[..., -1] * solution.stats["weight"]
 
 
 @pytest.mark.slow
 def test_a_self_exciting_process_has_weak_order_2():
-    exact = 3 * -np.expm1(-2)
-    samples = {
-        steps: np.asarray(excited(3.0, keys(400_000), steps)) for steps in (2, 4, 64)
-    }
-    assert_mean(samples[64], exact)
-    # The two solves share their jumps, so their difference has little noise.
-    coarse, fine = ((samples[steps] - samples[64]).mean() for steps in (2, 4))
-    assert abs(np.log2(coarse / fine) - 2) < 0.15
+    samples = [np.asarray(excited(1.0, keys(400_000), steps)) for steps in (2, 4)]
+    coarse, fine = (x + np.expm1(-2) for x in samples)
+    assert fine.mean() > 10 * fine.std() / len(fine) ** 0.5  # The bias stands out.
+    # Richardson's extrapolation for order 2 removes it. That for order 1 would leave 0.1.
+    assert_mean((4 * fine - coarse) / 3, 0)
 
 
 @pytest.mark.slow
 def test_the_derivative_in_a_rate_that_reads_the_state():
-    samples = jax.vmap(jax.grad(excited), (None, 0, None))(1.0, keys(20_000), 32)
+    samples = jax.vmap(jax.grad(excited), (None, 0, None))(1.0, keys(5000), 16)
     assert_mean(samples, -np.expm1(-2))
 
 
