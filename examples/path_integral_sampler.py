@@ -17,13 +17,13 @@ from tqdm import trange
 import diffrax_splitting as dsp
 from output import save
 
-SIGMA = 1.5
+SIGMA = 1.0
 STEPS = 16
 OPTIMISER = optax.adam(optax.cosine_decay_schedule(1e-2, 1200, 0.02))
 
 
 def log_target(x: Array) -> Array:
-    return norm.logpdf(x[0]) + norm.logpdf(x[1], x[0] ** 2 - 1, 0.3)
+    return norm.logpdf(x[0]) + norm.logpdf(x[1], x[0] ** 2 / 2 - 1 / 2, 0.3)
 
 
 def new_network(key: Array) -> eqx.nn.MLP:
@@ -59,12 +59,12 @@ def iterate(
 
 
 def plot(draws: Array) -> None:
-    grid = np.meshgrid(np.linspace(-3, 3, 200), np.linspace(-2.5, 5, 200))
+    grid = np.meshgrid(np.linspace(-3, 3, 200), np.linspace(-2, 4, 200))
     figure = Figure(figsize=(5, 5), layout="constrained")
     ax = figure.subplots()
     ax.contourf(*grid, np.exp(log_target(np.array(grid))), cmap="Blues")
     ax.plot(*draws.T, ".", color="darkorange", markersize=2, label="draws")
-    ax.set(xlim=(-3, 3), ylim=(-2.5, 5), title="Draws over the target's density")
+    ax.set(xlim=(-3, 3), ylim=(-2, 4), title="Draws over the target's density")
     ax.legend()
     save(figure, "path_integral_sampler.png")
 

@@ -14,7 +14,17 @@ from .._sde.interval import Interval
 from .._util.special import root
 from .._util.trees import add, difference, dot
 from .._util.types import Tree
-from .distances import Distances, Each, Response, Which, is_outside
+from .distances import (
+    Distances,
+    Each,
+    Response,
+    Which,
+    any_of,
+    is_outside,
+    least,
+    least_of,
+    picked,
+)
 
 # Distances that the noise moves with at least this correlation count as one boundary.
 _TWINS = 0.5
@@ -71,7 +81,7 @@ class Bridge:
 
     def is_outside_at_an_end(self) -> Array:
         """The end is tested at exactly its time too, for barriers on dates."""
-        is_beyond = jnp.any(is_outside(self.before) | is_outside(self.after))
+        is_beyond = any_of(is_outside(self.before) | is_outside(self.after))
         return is_beyond | self.distances.any_is_outside(self.step.t1, self.step.y1)
 
     def exponents(self) -> Each:
@@ -92,7 +102,9 @@ class Bridge:
         # Near twins would be counted twice. So the nearest of them answers for them all.
         nearest = least(exponents)
         is_twin = may_dip & (nearest | self._moves_with(nearest))
-        least_a, least_c = (jnp.min(jnp.where(is_twin, x, jnp.max(x))) for x in (a, c))
+        least_a, least_c = (
+            least_of(jnp.where(is_twin, x, picked(nearest, x))) for x in (a, c)
+        )
         of_twins = jnp.where(nearest, 2 * least_a * least_c, jnp.inf)
         return jnp.where(is_twin, of_twins, exponents)
 
@@ -126,12 +138,3 @@ class Bridge:
         covariances = self.response(self.response.loadings(which))
         bound = _TWINS * self.volatilities * picked(which, self.volatilities)
         return lax.stop_gradient(covariances) > bound
-
-
-def least(values: Each) -> Which:
-    """Picks the first of the least values."""
-    return jnp.arange(len(values)) == jnp.argmin(values)
-
-
-def picked(which: Which, values: Each) -> Array:
-    return jnp.sum(jnp.where(which, values, 0))

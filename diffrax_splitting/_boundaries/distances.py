@@ -1,6 +1,7 @@
 """A user's signed distances, and how the noise moves them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -22,11 +23,43 @@ from .._util.types import Field, Scalar, Tree
 Each = Float[Array, " distances"]
 Which = Bool[Array, " distances"]
 Noise = Float[Array, " motions"]
+_FEW_DISTANCES = 4
 
 
 def is_outside(distances: Each) -> Which:
     """A NaN is outside."""
     return ~(distances > 0)
+
+
+def _reduced(pairwise: Callable, whole: Callable, values: Array) -> Array:
+    # XLA gives a reduction a kernel of its own, which is slow on so few.
+    is_few = len(values) <= _FEW_DISTANCES
+    return functools.reduce(pairwise, list(values)) if is_few else whole(values)
+
+
+def any_of(flags: Which) -> Array:
+    return _reduced(jnp.logical_or, jnp.any, flags)
+
+
+def least_of(values: Each) -> Array:
+    return _reduced(jnp.minimum, jnp.min, values)
+
+
+def product_of(values: Each) -> Array:
+    return _reduced(jnp.multiply, jnp.prod, values)
+
+
+def picked(which: Which, values: Each) -> Array:
+    """The one value that `which` picks."""
+    return _reduced(jnp.add, jnp.sum, jnp.where(which, values, 0))
+
+
+def least(values: Each) -> Which:
+    """Picks the first of the least values, none of which may be NaN."""
+    numbers = jnp.arange(len(values))
+    return numbers == least_of(
+        jnp.where(values == least_of(values), numbers, len(values))
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +89,7 @@ class Distances:
         return jnp.concatenate([jnp.ravel(jnp.asarray(x, dtype)) for x in leaves])
 
     def any_is_outside(self, t: Scalar, y: Tree) -> Array:
-        return jnp.any(is_outside(self(t, y)))
+        return any_of(is_outside(self(t, y)))
 
     def may_feel_noise(self) -> bool:
         """False only if the zeros in the fields prove that no noise moves them."""

@@ -16,8 +16,8 @@ from .._util import checks
 from .._util.special import root
 from .._util.trees import add, difference, where
 from .._util.types import Tree
-from .bridge import Bridge, least, picked
-from .distances import Each, Noise, Which, is_outside
+from .bridge import Bridge
+from .distances import Each, Noise, Which, is_outside, least, picked
 
 _NEWTON_STEPS = 4
 # The noise of a step reaches no further than so many of its standard deviations.

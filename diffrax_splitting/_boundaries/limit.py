@@ -14,8 +14,7 @@ from .._sde.structure import independent_diffusion, patternless_signs
 from .._util import checks
 from .._util.trees import add
 from .._util.types import Tree
-from .bridge import least
-from .distances import Distances, Each, Noise, Response
+from .distances import Distances, Each, Noise, Response, least
 
 # A distance may bend by this multiple of the root of the tolerance, over the probes.
 _BENDING = 8

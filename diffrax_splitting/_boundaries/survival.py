@@ -14,7 +14,8 @@ from .._solvers.base import AbstractSplitting
 from .._util.trees import where
 from .._util.types import Field, Scalar, SolverState, Tree
 from .base import AbstractWatcher, with_doubt
-from .bridge import Bridge, Taken, least
+from .bridge import Bridge, Taken
+from .distances import least, product_of
 
 # A step that is less likely than this to have left does no harm if it is unresolved.
 _NEGLIGIBLE = 1e-3
@@ -72,7 +73,7 @@ class Survival(AbstractWatcher):
 
         taken = Taken.of(interval, y0, step.y)
         bridge = Bridge(self.distances(equation), taken)
-        stays = jnp.prod(1 - jnp.exp(-jnp.minimum(bridge.exponents(), _NEVER)))
+        stays = product_of(1 - jnp.exp(-jnp.minimum(bridge.exponents(), _NEVER)))
         stays = jnp.where(bridge.is_outside_at_an_end(), 0, stays)
         stays = equation.reused(stays, interval)
         chance = state.chance * stays

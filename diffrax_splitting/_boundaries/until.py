@@ -24,8 +24,8 @@ from .._util import checks
 from .._util.trees import where
 from .._util.types import Field, Scalar, SolverState, Tree
 from .base import AbstractWatcher, with_doubt
-from .bridge import Bridge, Taken, least
-from .distances import Which, is_outside
+from .bridge import Bridge, Taken
+from .distances import Which, any_of, is_outside, least
 from .hit import Crossing, Draws, Point
 
 _TEST, _TIME_NORMAL, _TIME_UNIFORM, _BRIDGE = (range(i, i + 1) for i in CROSSING_DRAWS)
@@ -101,7 +101,7 @@ class Until(AbstractWatcher):
         has_dipped = self._draw(taken, _TEST, chances, uniform) < chances
         has_crossed = (has_dipped | is_outside(bridge.after)).astype(chances.dtype)
         has_crossed = equation.reused(has_crossed, interval) > 0
-        stops = jnp.any(has_crossed) | bridge.is_outside_at_an_end()
+        stops = any_of(has_crossed) | bridge.is_outside_at_an_end()
 
         result = step.result
         if result is not None:

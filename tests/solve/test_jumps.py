@@ -116,7 +116,9 @@ def test_batess_price_keeps_hestons_solver():
 
 def excited(base, key, steps):
     jumps = dsp.Jumps(lambda t, y, base: base + y, add_one, weighted=True)
-    solution = dsp.solve(EXACT_DECAY, 0.0, [0, 2], key, args=base, jumps=jumps, steps=steps)
+    solution = dsp.solve(
+        EXACT_DECAY, 0.0, [0, 2], key, args=base, jumps=jumps, steps=steps
+    )
     return solution.ys[..., -1] * solution.stats["weight"]
 
 
