@@ -7,19 +7,20 @@ always at the same turn, so they share the work that depends only on its number.
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, UInt32
 
 from .._util.types import Tree
 from .compiler import on_every_device
-from .tuning import Lanes
+
+_BITS = np.arange(32, dtype=np.uint32)
 
 IsRunning = Callable[[Tree], Array]
 # From the number of the turn and a state, to the next state.
@@ -60,10 +61,10 @@ def loop_in_lanes(
     *,
     axes: tuple[Tree, Tree],
     size: int,
-    lanes: Lanes,
-    fewest: int,
+    width: int,
+    round_share: int,
 ) -> Tree:
-    """`plain_loop` for a batch of this `size`, on at least the `fewest` lanes.
+    """`plain_loop` for a batch of this `size`, on `width` lanes.
 
     `data` holds the turn, which is a PyTree, and the first state. `axes` holds 0 for
     each of their arrays that has the axis of the batch, and `None` for each other.
@@ -72,13 +73,11 @@ def loop_in_lanes(
     turn_axes, state_axes = axes
     states = jax.vmap(lambda x: x, (state_axes,), axis_size=size)(state)
     batch = _Batch(jax.vmap(is_running), turn, turn_axes)
-    # Cheap turns need many lanes, but at the end those idle while the slowest runs.
-    width = min(max(size // lanes.share, fewest), lanes.most)
     if size <= width + width // 2:
         return batch.run(Counted.first(states), stop=None)
 
     def run_round(start: Counted) -> Counted:
-        stop = start.number + 1 + start.number // lanes.round_share
+        stop = start.number + 1 + start.number // round_share
         return Counted(stop, batch.run_in_groups(start, stop, width))
 
     first = on_every_device(Counted.first(states))
@@ -98,17 +97,13 @@ class _Batch:
         return plain_loop(self.is_running, turn, start, stop)
 
     def run_in_groups(self, start: Counted, stop: Array, width: int) -> Tree:
-        is_running = self.is_running(start.state)
-        size = len(is_running)
-        # Spare lanes get the index `size`, whose results are dropped.
-        room = width * math.ceil(size / width)
-        [members] = jnp.nonzero(is_running, size=room, fill_value=size)
-        groups = members.reshape(-1, width)
+        running = _Running.of(self.is_running(start.state))
 
         def run_group(group: Array, states: Tree) -> Tree:
-            return self._run_some(groups[group], Counted(start.number, states), stop)
+            members = running.members(group * width + jnp.arange(width, dtype=jnp.int32))
+            return self._run_some(members, Counted(start.number, states), stop)
 
-        needed = eqxi.unvmap_max(jnp.sum(groups[:, 0] < size))
+        needed = eqxi.unvmap_max((running.ends[-1] + width - 1) // width)
         return lax.fori_loop(0, needed, run_group, start.state)
 
     def _run_some(
@@ -126,6 +121,34 @@ class _Batch:
         group = dataclasses.replace(self, turn=turn)
         ends = group.run(Counted(start.number, jax.tree.map(pick, start.state)), stop)
         return jax.tree.map(put_back, start.state, ends)
+
+
+class _Running(NamedTuple):
+    """The members that run, as bits. `jnp.nonzero` takes eight times as long."""
+
+    words: UInt32[Array, " words"]  # Bit b of word w is member b * len(words) + w.
+    ends: Int[Array, " words"]  # how many run in the words up to each
+
+    @classmethod
+    def of(cls, is_running: Array) -> "_Running":
+        flags = jnp.pad(is_running, (0, -len(is_running) % len(_BITS)))
+        flags = flags.reshape(len(_BITS), -1).astype(jnp.uint32)
+        words = jnp.sum(flags << _BITS[:, None], axis=0, dtype=jnp.uint32)
+        return cls(words, jnp.cumsum(_count_bits(words), dtype=jnp.int32))
+
+    def members(self, ranks: Array) -> Array:
+        """A rank beyond the last gets a member beyond the batch."""
+        place = jnp.searchsorted(self.ends, ranks, "right", method="scan_unrolled")
+        word, end = (jnp.take(x, place, mode="clip") for x in self)
+        # Its bit is the highest one that has `end - rank` bits set, from itself upwards.
+        from_each = _count_bits(word[:, None] >> _BITS[None])
+        bit = jnp.sum(from_each >= (end - ranks)[:, None], axis=1, dtype=jnp.int32) - 1
+        size = len(self.words)
+        return jnp.where(ranks < self.ends[-1], bit * size + place, len(_BITS) * size)
+
+
+def _count_bits(words: Array) -> Array:
+    return lax.population_count(words).astype(jnp.int32)
 
 
 def _any(flags: Array) -> Array:

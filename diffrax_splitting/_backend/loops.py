@@ -14,7 +14,7 @@ from .._analysis.program import Hoisted, hoisted
 from .._util.types import Tree
 from .compiler import checkpoint
 from .lanes import Counted, IsRunning, Turn, loop_in_lanes, plain_loop
-from .tuning import Lanes, tuning
+from .tuning import Width, tuning
 from .two_ways import Way, two_ways
 
 # The lengths of some nested scans, outermost first.
@@ -118,7 +118,7 @@ def stopping_loop(
     turn: Turn,
     state: Tree,
     *,
-    fewest_lanes: Callable[[Lanes], int] | None,
+    width: Width | None,
     derivable: Callable[[Tree, Tree, Tree], Tree] | None = None,
     extra: Tree = None,
 ) -> Tree:
@@ -128,8 +128,8 @@ def stopping_loop(
         is_running: It must read nothing but the state.
         turn: A PyTree that closes over nothing, such as `traced_turn` gives.
         state: The first one, which must be `on_every_device`.
-        fewest_lanes: Picks how many members of a batch run at once, at least, while the
-            finished ones are left out. With `None`, every member keeps a lane.
+        width: Picks how many members of a batch run at once, while the finished ones
+            are left out. With `None`, every member keeps a lane.
         derivable: `derivable(turn, state, extra)` gives the same last state, by a loop
             that has a derivative. It must be as `two_ways` asks.
         extra: Whatever else `derivable` reads.
@@ -146,9 +146,13 @@ def stopping_loop(
     lanes = tuning().lanes
 
     def for_batch(size: int, axes: Tree) -> Way:
-        assert lanes is not None and fewest_lanes is not None
+        assert lanes is not None and width is not None
         run = functools.partial(
-            loop_in_lanes, is_running, size=size, lanes=lanes, fewest=fewest_lanes(lanes)
+            loop_in_lanes,
+            is_running,
+            size=size,
+            width=width(lanes, size),
+            round_share=lanes.round_share,
         )
         return lambda data: run(data[0], axes=axes[0])
 
@@ -156,7 +160,7 @@ def stopping_loop(
         ((turn, state), extra),
         value=plain,
         derivable=for_derivative,
-        for_batch=for_batch if lanes and fewest_lanes else None,
+        for_batch=for_batch if lanes and width else None,
     )
 
 

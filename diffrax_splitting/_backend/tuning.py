@@ -1,6 +1,7 @@
 """All that is tuned to a platform. It changes time and memory, and never a path."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 
@@ -14,10 +15,27 @@ class Lanes:
     fewest_adaptive: int
     fewest_numbers: int  # of state, for fixed steps that may stop
     fewest_stopping: int
-    fewest_jumping: int
+    jumping_share: int  # in place of `share`, for the few that jump in half a step
     # A round is as long as the turns before it, divided by this. So the rounds, which
     # copy the states, are few, and a member that finishes idles for little of its time.
     round_share: int
+
+    # Cheap turns need many lanes, but at the end those idle while the slowest runs.
+
+    def for_adaptive(self, size: int) -> int:
+        return min(max(size // self.share, self.fewest_adaptive), self.most)
+
+    def for_stopping(self, size: int, numbers: int) -> int:
+        """For a state of so many `numbers`."""
+        fewest = max(self.fewest_numbers // numbers, self.fewest_stopping)
+        return min(max(size // self.share, fewest), self.most)
+
+    def for_jumping(self, size: int) -> int:
+        return min(max(size // self.jumping_share, self.fewest_stopping), self.most)
+
+
+# From the size of a batch, to the number of its lanes.
+Width = Callable[[Lanes, int], int]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +88,7 @@ CPU = Tuning(
         fewest_adaptive=128,
         fewest_numbers=1024,
         fewest_stopping=64,
-        fewest_jumping=32,
+        jumping_share=64,
         round_share=4,
     ),
     batch_size=8192,

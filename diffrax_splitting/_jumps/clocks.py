@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from .._backend.compiler import on_every_device
 from .._backend.lanes import Counted, plain_loop
 from .._backend.loops import bounded_loop, is_debugging, stopping_loop, traced_turn
+from .._backend.tuning import Lanes
 from .._brownian import coordinates
 from .._sde.equation import Equation
 from .._sde.interval import Interval
@@ -85,7 +86,7 @@ class HalfStep:
             _is_due,
             traced_turn(self._turn, first),
             first,
-            fewest_lanes=lambda lanes: lanes.fewest_jumping,
+            width=Lanes.for_jumping,
             derivable=lambda turn, first, _: bounded_loop(_is_due, turn, first, _STAGES),
         )
 

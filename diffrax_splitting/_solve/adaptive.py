@@ -10,7 +10,6 @@ takes them again.
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,7 +25,7 @@ from .._analysis.program import Hoisted, hoisted
 from .._backend.compiler import on_every_device
 from .._backend.lanes import Counted, plain_loop
 from .._backend.loops import bounded_loop, is_debugging, stages_of, stopping_loop
-from .._backend.tuning import Lanes
+from .._backend.tuning import Lanes, Width
 from .._brownian.positions import power_of_two_below
 from .._controllers.base import edges_of
 from .._controllers.lattice import next_size, size_up_to
@@ -291,13 +290,13 @@ def _search_and_replay(
     *,
     bound: int,
     checkpoint_every: int | None,
-    lanes: Callable[[Lanes], int] | None,
+    lanes: Width | None,
 ) -> _Search:
     """The end of the search, in a form that has a derivative."""
     blank = jnp.zeros_like(first.is_running, jnp.int8, shape=(bound,))
     recorded, start = lax.stop_gradient((_Recorded(turn.attempt), (first, blank)))
     last, levels = stopping_loop(
-        lambda both: both[0].is_running, recorded, start, fewest_lanes=lanes
+        lambda both: both[0].is_running, recorded, start, width=lanes
     )
 
     def is_running(progress: _Progress) -> Array:
@@ -324,12 +323,12 @@ def _searched(blocks: _Blocks, start: _Progress) -> _Search:
     check_keeps_apart(attempt)
     level = jnp.zeros_like(first.is_running, jnp.int8)
     retake = jax.jit(_retaken(blocks, first.progress))
-    lanes = run.lanes(operator.attrgetter("fewest_adaptive"))
+    lanes = run.lanes(Lanes.for_adaptive)
     return stopping_loop(
         _is_searching,
         _Unrecorded(attempt),
         first,
-        fewest_lanes=lanes,
+        width=lanes,
         derivable=functools.partial(
             _search_and_replay,
             bound=run.schedule.bound,

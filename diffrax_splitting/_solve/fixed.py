@@ -4,6 +4,7 @@ Steps go in blocks. A block's times, and for one path its noise, are computed at
 which leaves a loop small enough for XLA to compile as one kernel.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ from .._backend.loops import (
     stopping_loop,
     traced_turn,
 )
-from .._backend.tuning import tuning
+from .._backend.tuning import Lanes, tuning
 from .._sde.equation import Increments
 from .._sde.step import first_failure
 from .._sde.structure import is_scheduled
@@ -147,7 +148,7 @@ def _until_stopped(run: Run, turn: Turn, first: _Progress, blocks: int) -> _Prog
     likely = _LIKELY_BLOCKS if run.schedule.count is Count.UNKNOWN else None
     stages = stages_of(blocks, likely=likely)
     size = max(size_of(run.equation.y), 1)
-    lanes = run.lanes(lambda x: max(x.fewest_numbers // size, x.fewest_stopping))
+    lanes = run.lanes(functools.partial(Lanes.for_stopping, numbers=size))
     traced = traced_turn(turn, first)
     if run.solver.may_stop:
         check_keeps_apart(traced)
@@ -155,7 +156,7 @@ def _until_stopped(run: Run, turn: Turn, first: _Progress, blocks: int) -> _Prog
         _is_running,
         traced,
         first,
-        fewest_lanes=lanes if run.solver.may_stop else None,
+        width=lanes if run.solver.may_stop else None,
         derivable=lambda turn, first, _: bounded_loop(_is_running, turn, first, stages),
     )
 

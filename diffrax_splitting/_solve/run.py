@@ -1,7 +1,6 @@
 """What the fixed and the adaptive loop are given, and what they give back."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import diffrax as dfx
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._analysis.program import Hoisted
-from .._backend.tuning import Lanes, reaches, tuning
+from .._backend.tuning import Width, reaches, tuning
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Address, Interval
 from .._sde.step import Step
@@ -47,9 +46,9 @@ class Run:
     def is_wide(self) -> bool:
         return reaches(self.size, tuning().wide_from)
 
-    def lanes(self, fewest: Callable[[Lanes], int]) -> Callable[[Lanes], int] | None:
+    def lanes(self, width: Width) -> Width | None:
         """With lanes, a meter would show the progress of a few paths as that of all."""
-        return fewest if self.options.progress_meter is None else None
+        return width if self.options.progress_meter is None else None
 
     def equation_in(self, cell: Array) -> Equation:
         """With the arguments of the gap that holds this cell."""

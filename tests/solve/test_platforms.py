@@ -58,7 +58,7 @@ def test_a_wide_adaptive_solve_for_cuda_has_no_groups_of_paths():
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert not takes_groups(text) and "xla_cpu" not in text
     names = {x.primitive.name for x in operations(traced.jaxpr)}
-    assert "cumsum" not in names  # It would list the paths that still run.
+    assert "population_count" not in names  # It would list the paths that still run.
 
 
 def test_a_program_that_is_exported_from_a_cpu_to_cuda_has_none_either():
