@@ -99,12 +99,17 @@ class _Batch:
     def run_in_groups(self, start: Counted, stop: Array, width: int) -> Tree:
         running = _Running.of(self.is_running(start.state))
 
-        def run_group(group: Array, states: Tree) -> Tree:
-            members = running.members(group * width + jnp.arange(width, dtype=jnp.int32))
-            return self._run_some(members, Counted(start.number, states), stop)
+        def members_of(group: Array | int) -> Array:
+            return running.members(group * width + jnp.arange(width, dtype=jnp.int32))
+
+        # The members are carried, or XLA would find them again for each array it picks.
+        def run_group(group: Array, carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+            members, states = carry
+            states = self._run_some(members, Counted(start.number, states), stop)
+            return members_of(group + 1), states
 
         needed = eqxi.unvmap_max((running.ends[-1] + width - 1) // width)
-        return lax.fori_loop(0, needed, run_group, start.state)
+        return lax.fori_loop(0, needed, run_group, (members_of(0), start.state))[1]
 
     def _run_some(
         self, members: Int[Array, " width"], start: Counted, stop: Array

@@ -5,21 +5,23 @@
 
 from typing import NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .._sde.interval import Interval
+from .._sde.interval import Address, Interval
 from .._util.special import root
 from .._util.trees import add, difference, dot
-from .._util.types import Tree
+from .._util.types import Scalar, Tree
 from .distances import (
     Distances,
     Each,
     Response,
     Which,
     any_of,
+    count_of,
     is_outside,
     least,
     least_of,
@@ -28,6 +30,8 @@ from .distances import (
 
 # Distances that the noise moves with at least this correlation count as one boundary.
 _TWINS = 0.5
+# Beyond this exponent, the chance of a dip is below 1e-5.
+_FAR = 12
 # The noise vanishes on a boundary if it is below this share of the step's own.
 _VANISHING = 0.03
 
@@ -35,54 +39,63 @@ _VANISHING = 0.03
 class Taken(NamedTuple):
     """A step that has been taken."""
 
-    t0: Array
-    t1: Array
-    h: Array
+    # t0, t1, h, and the index and size of its address. A loop then keeps one array.
+    place: Float[Array, " 5"]
     y0: Tree
     y1: Tree
-    index: Array  # and `size`: its address  # pyright: ignore[reportIncompatibleMethodOverride]
-    size: Array
 
     @classmethod
     def of(cls, interval: Interval, y0: Tree, y1: Tree) -> "Taken":
-        assert interval.address is not None
-        t0, t1, h = map(jnp.asarray, (interval.t0, interval.t1, interval.h))
         address = interval.address
-        return cls(t0, t1, h, y0, y1, address.index, address.size_or_one())
+        assert address is not None
+        times = interval.t0, interval.t1, interval.h
+        return cls(jnp.stack([*times, address.index, address.size_or_one()]), y0, y1)
 
     @classmethod
-    def before_any(cls, interval: Interval, y0: Tree) -> "Taken":
-        t0 = jnp.asarray(interval.t0)
-        zero = jnp.zeros_like(t0)
-        return cls(t0, t0, zero, y0, y0, zero, zero)
+    def at(cls, t: Scalar, y: Tree, address: Address | None = None) -> "Taken":
+        """One of no length. With no `address`, it comes before the first step."""
+        zero = jnp.zeros_like(t)
+        return cls.of(Interval(t, t, zero, address or Address(zero, zero)), y, y)
 
     @property
     def interval(self) -> Interval:
-        return Interval(self.t0, self.t1, self.h)
+        t0, t1, h, index, size = self.place
+        return Interval(t0, t1, h, Address(index, size))
+
+    @property
+    def address(self) -> tuple[Array, Array]:
+        *_, index, size = self.place
+        return index, size
 
     @property
     def cell(self) -> Array:
-        return jnp.floor(self.index * self.size).astype(jnp.int32)
+        index, size = self.address
+        return jnp.floor(index * size).astype(jnp.int32)
 
 
 class Bridge:
-    def __init__(self, distances: Distances, step: Taken):
+    def __init__(self, distances: Distances, interval: Interval, y0: Tree, y1: Tree):
         self.distances = distances
-        self.step = step
-        interval = step.interval
+        self.interval = interval
+        self.y0 = y0
+        self.y1 = y1
         # Just inside the step, so that a barrier may switch on or off at its ends.
-        self.before = distances(interval.start, step.y0)
-        self.after = distances(interval.end, step.y1)
-        self.chord = difference(step.y1, step.y0)
-        self.middle = interval.at(1 / 2), add(step.y0, 1 / 2, self.chord)
+        self.before = distances(interval.start, y0)
+        self.after = distances(interval.end, y1)
+        self.chord = difference(y1, y0)
+        self.middle = interval.at(1 / 2), add(y0, 1 / 2, self.chord)
         self.response = Response(distances, *self.middle)
         self.volatilities = self.response.volatilities()
-        self.root_h = root(step.h).astype(self.before.dtype)
+        self.root_h = root(interval.h).astype(self.before.dtype)
+
+    @classmethod
+    def across(cls, distances: Distances, step: Taken) -> "Bridge":
+        return cls(distances, step.interval, step.y0, step.y1)
 
     def is_outside_at_an_end(self) -> Array:
         """The end is tested at exactly its time too, for barriers on dates."""
         is_beyond = any_of(is_outside(self.before) | is_outside(self.after))
-        return is_beyond | self.distances.any_is_outside(self.step.t1, self.step.y1)
+        return is_beyond | self.distances.any_is_outside(self.interval.t1, self.y1)
 
     def exponents(self) -> Each:
         """Each distance dips below zero between its ends with the chance exp(-exponent),
@@ -99,14 +112,23 @@ class Bridge:
         if len(exponents) == 1:
             return exponents
 
-        # Near twins would be counted twice. So the nearest of them answers for them all.
-        nearest = least(exponents)
-        is_twin = may_dip & (nearest | self._moves_with(nearest))
-        least_a, least_c = (
-            least_of(jnp.where(is_twin, x, picked(nearest, x))) for x in (a, c)
+        def with_twins_as_one() -> Each:
+            nearest = least(exponents)
+            is_twin = may_dip & (nearest | self._moves_with(nearest))
+            least_a, least_c = (
+                least_of(jnp.where(is_twin, x, picked(nearest, x))) for x in (a, c)
+            )
+            of_twins = jnp.where(nearest, 2 * least_a * least_c, jnp.inf)
+            return jnp.where(is_twin, of_twins, exponents)
+
+        # Near twins would be counted twice, so the nearest answers for them all. That
+        # matters only if several distances are near at once.
+        is_crowded = count_of(exponents < _FAR) > 1
+        return lax.cond(
+            eqxi.unvmap_any(is_crowded),
+            lambda: jnp.where(is_crowded, with_twins_as_one(), exponents),
+            lambda: exponents,
         )
-        of_twins = jnp.where(nearest, 2 * least_a * least_c, jnp.inf)
-        return jnp.where(is_twin, of_twins, exponents)
 
     def is_unresolved(self, which: Which) -> Array:
         """Whether no bridge describes this distance over the step.
@@ -122,7 +144,9 @@ class Bridge:
         volatility = picked(which, self.volatilities)
         loadings = self.response.loadings(which)
         kick = self.response.diffusion(self.root_h * loadings / volatility)
-        drifts = [self.distances.drift(t, x, self.step.h) for x in (add(y, 1, kick), y)]
+        drifts = [
+            self.distances.drift(t, x, self.interval.h) for x in (add(y, 1, kick), y)
+        ]
         _, damping = jax.jvp(distance, (y,), (difference(*drifts),))
         is_stiff = abs(damping) > volatility * self.root_h
         if self.distances.equation.is_additive:

@@ -41,6 +41,10 @@ def any_of(flags: Which) -> Array:
     return _reduced(jnp.logical_or, jnp.any, flags)
 
 
+def count_of(flags: Which) -> Array:
+    return _reduced(jnp.add, jnp.sum, flags.astype(jnp.int32))
+
+
 def least_of(values: Each) -> Array:
     return _reduced(jnp.minimum, jnp.min, values)
 
@@ -125,6 +129,8 @@ class Response:
 
     def volatilities(self) -> Each:
         """|Gᵀ∇d| for each distance, or 0 where it has no derivative."""
+        if self.no_noise.size == 1:
+            return abs(where_finite(self(self.no_noise + 1)))
         count = len(self.values)
         colours = np.arange(self.no_noise.size)
         if min(count, colours.size) > FEW_MOTIONS:

@@ -40,7 +40,6 @@ class Crossing:
 
     def __init__(self, bridge: Bridge, has_crossed: Which, draws: Draws):
         self.bridge = bridge
-        self.step = bridge.step
         self.distances = bridge.distances
         spreads = bridge.volatilities * bridge.root_h
         # An end that is not a number says only that it is outside.
@@ -129,20 +128,20 @@ class Crossing:
 
     def _at(self, share: Array, push: Array | float) -> Point:
         """On the way through the bridge's state, and so many deviations inwards."""
-        step = self.step
+        y0 = self.bridge.y0
         rising = share / jnp.where(self.share > 0, self.share, 1)
         falling = (1 - share) / jnp.where(self.share < 1, 1 - self.share, 1)
         height = jnp.where(share < self.share, rising, falling)
-        y = add(add(step.y0, share, self.bridge.chord), height, self.wiggle)
+        y = add(add(y0, share, self.bridge.chord), height, self.wiggle)
         y = add(y, push, self.inwards)
         equation = self.distances.equation
         if equation.signals:
             y = add(y, 1, lax.stop_gradient(self._signals_off_the_chord(share)))
-        y = checks.like_state(y, step.y0, "`until`")
+        y = checks.like_state(y, y0, "`until`")
         for field in fields_with_edges(equation.wrapped):
             y = field.clipped(y)
-        interval = step.interval
-        t = step.t0 + share.astype(step.h.dtype) * step.h
+        interval = self.bridge.interval
+        t = interval.t0 + share.astype(jnp.result_type(interval.h)) * interval.h
         # A barrier may switch at an end of the step.
         inside = jnp.clip(t, interval.start, interval.end)
         return Point(t + lax.stop_gradient(inside - t), y)
@@ -150,7 +149,8 @@ class Crossing:
     def _signals_off_the_chord(self, share: Array) -> Tree:
         """A signal that jumps does so at its own time, and not evenly over the step."""
         equation = self.distances.equation
-        t0, t1, h, y0, *_ = lax.stop_gradient(self.step)
+        interval, y0 = lax.stop_gradient((self.bridge.interval, self.bridge.y0))
+        t0, t1, h = map(jnp.asarray, (interval.t0, interval.t1, interval.h))
         share = lax.stop_gradient(share)
 
         def moved_by(t: Array) -> Tree:

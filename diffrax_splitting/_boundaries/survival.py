@@ -41,7 +41,7 @@ class Survival(AbstractWatcher):
         return Surviving(
             inner=self.solver.initial_state(equation, interval),
             chance=chance,
-            riskiest=Taken.before_any(interval, equation.y),
+            riskiest=Taken.at(interval.t0, equation.y),
             risk=jnp.zeros_like(chance),
         )
 
@@ -72,7 +72,7 @@ class Survival(AbstractWatcher):
             return step._replace(state=state._replace(inner=step.state))
 
         taken = Taken.of(interval, y0, step.y)
-        bridge = Bridge(self.distances(equation), taken)
+        bridge = Bridge(self.distances(equation), interval, y0, step.y)
         stays = product_of(1 - jnp.exp(-jnp.minimum(bridge.exponents(), _NEVER)))
         stays = jnp.where(bridge.is_outside_at_an_end(), 0, stays)
         stays = equation.reused(stays, interval)
@@ -90,7 +90,9 @@ class Survival(AbstractWatcher):
     def statistics(
         self, state: Surviving, equation_in: Callable[[Array], Equation]
     ) -> dict[str, Array]:
-        bridge = Bridge(self.distances(equation_in(state.riskiest.cell)), state.riskiest)
+        bridge = Bridge.across(
+            self.distances(equation_in(state.riskiest.cell)), state.riskiest
+        )
         is_unresolved = bridge.is_unresolved(least(bridge.exponents()))
         statistics = self.solver.statistics(state.inner, equation_in)
         return with_doubt(statistics, (state.risk > _NEGLIGIBLE) & is_unresolved)

@@ -59,7 +59,7 @@ class Until(AbstractWatcher):
         is_beyond = is_outside(self.distances(equation)(interval.t0, equation.y))
         return Watch(
             inner=self.solver.initial_state(equation, interval),
-            last=Taken.before_any(interval, equation.y),
+            last=Taken.at(interval.t0, equation.y),
             has_stopped=jnp.any(is_beyond),
             has_crossed=jnp.zeros_like(is_beyond),
         )
@@ -73,8 +73,7 @@ class Until(AbstractWatcher):
     def observed(
         self, equation: Equation, interval: Interval, t: Scalar, y: Tree, state: Watch
     ) -> Watch:
-        t = jnp.asarray(t)
-        here = Taken.of(interval, y, y)._replace(t0=t, t1=t, h=jnp.zeros_like(t))
+        here = Taken.at(t, y, interval.address)
         stops = ~state.has_stopped & self.distances(equation).any_is_outside(t, y)
         inner = self.solver.observed(equation, interval, t, y, state.inner)
         return state._replace(
@@ -96,9 +95,13 @@ class Until(AbstractWatcher):
             return step._replace(state=state._replace(inner=step.state))
 
         taken = Taken.of(interval, y0, step.y)
-        bridge = Bridge(self.distances(equation), lax.stop_gradient(taken))
+        bridge = Bridge(
+            self.distances(equation), *lax.stop_gradient((interval, y0, step.y))
+        )
+        assert interval.address is not None
+        address = interval.address.index, interval.address.size_or_one()
         chances = jnp.exp(-bridge.exponents())
-        has_dipped = self._draw(taken, _TEST, chances, uniform) < chances
+        has_dipped = self._draw(address, _TEST, chances, uniform) < chances
         has_crossed = (has_dipped | is_outside(bridge.after)).astype(chances.dtype)
         has_crossed = equation.reused(has_crossed, interval) > 0
         stops = any_of(has_crossed) | bridge.is_outside_at_an_end()
@@ -112,16 +115,17 @@ class Until(AbstractWatcher):
 
     def stop(self, state: Watch, equation_in: Callable[[Array], Equation]) -> Stop:
         last = state.last
-        bridge = Bridge(self.distances(equation_in(last.cell)), last)
+        bridge = Bridge.across(self.distances(equation_in(last.cell)), last)
         draws = Draws(
-            of_time=self._draw(last, _TIME_NORMAL, bridge.before, normal),
-            of_root=self._draw(last, _TIME_UNIFORM, bridge.before, uniform),
-            of_state=self._draw(last, _BRIDGE, bridge.response.no_noise, normal),
+            of_time=self._draw(last.address, _TIME_NORMAL, bridge.before, normal),
+            of_root=self._draw(last.address, _TIME_UNIFORM, bridge.before, uniform),
+            of_state=self._draw(last.address, _BRIDGE, bridge.response.no_noise, normal),
         )
         at_start = jnp.any(is_outside(bridge.before))
         is_within = jnp.any(state.has_crossed) & ~at_start
         within = Crossing(bridge, state.has_crossed, draws).point(is_within)
-        at_an_end = where(at_start, Point(last.t0, last.y0), Point(last.t1, last.y1))
+        t0, t1, _, _, size = last.place
+        at_an_end = where(at_start, Point(t0, last.y0), Point(t1, last.y1))
         hit = where(is_within, within, at_an_end)
         if bridge.distances.may_feel_noise():
             hit = checks.warning_if_differentiated(hit, _OF_DERIVATIVE)
@@ -130,23 +134,26 @@ class Until(AbstractWatcher):
             t=hit.t,
             y=hit.y,
             cell=last.cell,
-            num_cells=last.cell + (last.size > 0),
+            num_cells=last.cell + (size > 0),
         )
 
     def statistics(
         self, state: Watch, equation_in: Callable[[Array], Equation]
     ) -> dict[str, Array]:
         last = lax.stop_gradient(state.last)
-        bridge = Bridge(self.distances(equation_in(last.cell)), last)
+        bridge = Bridge.across(self.distances(equation_in(last.cell)), last)
         only_dipped = jnp.any(state.has_crossed) & ~bridge.is_outside_at_an_end()
         first = least((~state.has_crossed).astype(bridge.before.dtype))
         statistics = self.solver.statistics(state.inner, equation_in)
         return with_doubt(statistics, only_dipped & bridge.is_unresolved(first))
 
-    def _draw(self, step: Taken, draw: range, like: Array, law: Callable) -> Array:
+    def _draw(
+        self, address: tuple[Array, Array], draw: range, like: Array, law: Callable
+    ) -> Array:
         """Random numbers of this step's own, as many as `like` has."""
         seed = (self.seed[0][None], self.seed[1][None])
         source = Source(seed, jnp.arange(len(like), dtype=jnp.uint32))
-        size = jnp.where(step.size > 0, step.size, 1)
-        [values] = nodes.draw(source, size, step.index, draw, np.dtype(like.dtype), law)
+        index, size = address
+        size = jnp.where(size > 0, size, 1)
+        [values] = nodes.draw(source, size, index, draw, np.dtype(like.dtype), law)
         return values
