@@ -58,13 +58,19 @@ def _bias(
 
 
 def _steps_needed(sample: Sample, contest: Contest, paths: int) -> tuple[int, str]:
-    """Fourfold until the bias is allowed. Beyond 64 steps it assumes weak order 1."""
+    """Fourfold until the bias is allowed. If noise hides it first, or beyond 64 steps,
+    the last bias that stood out is extrapolated at weak order 1."""
+    needed = None
     for steps in (1, 4, 16, 64):
         bias, error = _bias(sample, contest, steps, paths)
-        if bias < ALLOWED_BIAS:
+        evidence = f"{bias:.2%} ± {error:.2%} at {steps}"
+        if max(bias, 2 * error) < ALLOWED_BIAS:
+            return steps, evidence
+        if needed is not None and bias < 3 * error:
             break
-    evidence = f"{bias:.2%} ± {error:.2%} at {steps}"
-    return max(steps, int(np.ceil(steps * bias / ALLOWED_BIAS))), evidence
+        needed = int(np.ceil(steps * bias / ALLOWED_BIAS)), f"{evidence}*"
+    assert needed is not None
+    return needed
 
 
 def _to_a_bias(contests: dict[str, Contest], paths: int) -> None:
@@ -126,6 +132,11 @@ def _heston_step(model: dsp.Heston, y: tuple, W: Array, h: float) -> tuple[Array
     return price, v + reversion + model.sigma * _root(v) * W[1]
 
 
+def _kept(solve: Callable, keys: Array, **options: object) -> tuple:
+    solution = solve(keys, **options)
+    return solution.ys, solution.stats.get("survival")
+
+
 def barriers() -> None:
     heston = dsp.Heston(1.5, 0.04, 0.3, 0.0)
 
@@ -180,8 +191,10 @@ def barriers() -> None:
         "Heston": (heston, (100.0, 0.04)),
     }.items():
         solve = functools.partial(dsp.solve, sde, y0, [0, 1], steps=64)
-        plain = compiled(solve, keys(TIMED_PATHS))
-        weighted = compiled(functools.partial(solve, survival=_above), keys(TIMED_PATHS))
+        plain = compiled(functools.partial(_kept, solve), keys(TIMED_PATHS))
+        weighted = compiled(
+            functools.partial(_kept, solve, survival=_above), keys(TIMED_PATHS)
+        )
         race(weighted, plain, rounds=9)
         print_row(name, ratio(weighted, plain))
 
@@ -190,17 +203,13 @@ def jumps() -> None:
     bates = calibrate_bates.TRUTH
     sigma = 0.2
     drift = bates.heston().mu
-    stock = dsp.SDE(lambda t, y, a: drift * y, lambda t, y, a: sigma * y, calculus="ito")
+    # The state is a tuple, as Heston's is, so that both take the same jumps.
+    stock = dsp.SDE(
+        lambda t, y, a: (drift * y[0],), lambda t, y, a: (sigma * y[0],), calculus="ito"
+    )
 
     def ours(source: object, steps: int, *, is_bates: bool) -> Array:
         sde, y0 = (bates.heston(), (100.0, bates.v0)) if is_bates else (stock, (100.0,))
-        if not is_bates:
-            sde = dsp.SDE(
-                lambda t, y, a: (drift * y[0],),
-                lambda t, y, a: (sigma * y[0],),
-                calculus="ito",
-                noise="scalar",
-            )
         solution = dsp.solve(sde, y0, [0, 1], source, steps=steps, jumps=bates.jumps())
         return jnp.maximum(solution.ys[0][-1] - 100, 0)
 
@@ -223,7 +232,7 @@ def jumps() -> None:
         first = jnp.asarray(100.0), jnp.asarray(bates.v0)
         return jnp.maximum(lax.scan(step, first, rows)[0][0] - 100, 0)
 
-    def contest(call: Callable[[Array], Array], *, is_bates: bool) -> Contest:
+    def contest(call: float, *, is_bates: bool) -> Contest:
         samples = (functools.partial(x, is_bates=is_bates) for x in (ours, scan))
         return Contest(*samples, np.asarray(call), (2,) if is_bates else ())
 
