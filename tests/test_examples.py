@@ -140,9 +140,8 @@ def test_the_latent_sde_is_about_as_likely_as_a_linear_one_after_brief_training(
 
 @pytest.mark.slow
 def test_the_sampler_comes_near_its_target(float32):
-    assert (
-        -0.02 < path_integral_sampler.main(iterations=300) < 0.6
-    )  # Untrained, it is 90.
+    # No control does better than 0, and without one the loss is above 4.
+    assert -0.02 < path_integral_sampler.main(iterations=300) < 0.6
 
 
 def test_a_column_of_text_can_be_left_out(tmp_path):

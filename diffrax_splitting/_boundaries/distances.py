@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Real
 
 from .._analysis.coupling import colouring
 from .._analysis.zeros import is_zero
@@ -45,7 +45,7 @@ def count_of(flags: Which) -> Array:
     return _reduced(jnp.add, jnp.sum, flags.astype(jnp.int32))
 
 
-def least_of(values: Each) -> Array:
+def least_of(values: Real[Array, " distances"]) -> Array:
     return _reduced(jnp.minimum, jnp.min, values)
 
 
