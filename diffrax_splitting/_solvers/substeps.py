@@ -29,7 +29,7 @@ from .._util.trees import (
 )
 from .._util.types import Count, Scalar, SolverState, Tree
 from .base import AbstractSplitting, is_ours, step_from
-from .substeps_damping import damped_error
+from .substeps_damping import damped_error, decay_of_state
 from .sudden import hidden_jumps, hidden_switches
 from .wrappers import AbstractWrapper
 
@@ -203,7 +203,12 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
         error = jax.tree.map(size, differences)
         if self.ts is not None:
             error = self._damped(
-                equation, interval, error, rows(fine, -1), rows(coarse, -1)
+                equation,
+                interval,
+                error,
+                rows(starts.y, 0),
+                rows(fine, -1),
+                rows(coarse, -1),
             )
         return magnitude(error, hidden_switches(equation, pairs, starts.y))
 
@@ -217,22 +222,24 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
         equation: Equation,
         interval: Interval,
         error: Tree,
+        y0: Tree,
         fine: Tree,
         coarse: Tree,
     ) -> Tree:
         """What will be left of `error` at the saved times."""
         assert self.ts is not None
         drift = equation.drift_controls(1.0)
-        change = subtract(
-            equation.vf_prod(interval.end, fine, drift),
-            equation.vf_prod(interval.end, coarse, drift),
-        )
+        slope = equation.vf_prod(interval.end, fine, drift)
+        sample = difference(fine, coarse)
+        change = subtract(slope, equation.vf_prod(interval.end, coarse, drift))
+        decay = decay_of_state(y0, fine, slope=slope, h=interval.h)
+        change = jax.tree.map(lambda c, rate, e: c + rate * e, change, decay, sample)
         ts = equation.direction * self.ts
         ts = jnp.where(ts[0] <= ts[-1], ts, ts[::-1])
         next_saved = ts[jnp.minimum(count_up_to(ts, interval.t0), len(ts) - 1)]
         return damped_error(
             error,
-            sample=difference(fine, coarse),
+            sample=sample,
             change=change,
             h=interval.h,
             span=ts[-1] - ts[0],

@@ -11,6 +11,20 @@ from .._util.types import Scalar, Tree
 _SHORT_LIVED = 1 / 256
 
 
+def decay_of_state(y0: Tree, y1: Tree, *, slope: Tree, h: Scalar) -> Tree:
+    """The rate at which each entry follows its drift down to zero, if it does.
+
+    A relative tolerance then shrinks as fast, so that much damping gains nothing.
+    """
+
+    def each(before: Array, after: Array, slope: Array) -> Array:
+        of_drift = -(slope / after).real
+        has_followed = (of_drift > 0) & (jnp.log(abs(before / after)) > of_drift * h / 2)
+        return jnp.where(has_followed, of_drift, 0).astype(after.dtype)
+
+    return jax.tree.map(each, y0, y1, slope)
+
+
 def damped_error(
     size: Tree,
     *,
