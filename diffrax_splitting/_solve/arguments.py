@@ -18,7 +18,7 @@ from .._sde.step import NONFINITE
 from .._util import checks
 from .._util.trees import is_key
 from .._util.types import Tree
-from .schedule import Schedule
+from .schedule import Schedule, Tolerance
 
 _REMEDIES = {
     "ran out of steps": (
@@ -230,8 +230,9 @@ def explaining_lists(y0: Tree) -> Iterator[None]:
         raise
 
 
-def report_failures(result: dfx.RESULTS) -> None:
+def report_failures(solution: dfx.Solution, schedule: Schedule) -> None:
     """Under a transformation there is nothing to read yet, and `result` alone tells."""
+    result = solution.result
     if not _is_readable(result):
         return
     has_failed = ~_equals(result, dfx.RESULTS.successful)
@@ -248,8 +249,28 @@ def report_failures(result: dfx.RESULTS) -> None:
         for (cause, remedy), where in zip(_REMEDIES.items(), causes, strict=True)
         if where.any()
     ]
+    if (causes[0] | causes[1]).any() and schedule.tolerance is not None:
+        reports.append(_of_tolerance(solution, schedule.tolerance))
     message = f"The solve failed: {' '.join(reports)} `result` says which paths."
     warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def _of_tolerance(solution: dfx.Solution, tolerance: Tolerance) -> str:
+    """Which of the two decided the error that was allowed."""
+    rtol = float(tolerance.rtol)
+    atol = float(tolerance.atol)
+    sizes = np.concatenate([np.ravel(np.abs(x)) for x in jax.tree.leaves(solution.ys)])
+    is_relative = rtol * sizes[np.isfinite(sizes)] >= atol
+    names = [f"`rtol={rtol:.3g}`"] if is_relative.any() else []
+    if not is_relative.all():
+        names.append(f"`atol={atol:.3g}`" + " near zero" * bool(names))
+    span = abs(float(solution.t1) - float(solution.t0))
+    advice = (
+        f"Too tight: {', and '.join(names)}. For fixed steps, try `dt={span / 1000:.1g}`."
+    )
+    if tolerance.reserve:
+        advice += " Paths that stayed finite went on to the end, with a larger error."
+    return advice
 
 
 def report_unresolved(stats: dict[str, Tree], schedule: Schedule) -> None:

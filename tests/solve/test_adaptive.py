@@ -307,3 +307,40 @@ def test_the_controller_takes_the_steps_of_solve(unoptimised):
     assert len(set(ours.stats["num_steps"].tolist())) > 3
     assert_close(16 * theirs.stats["num_steps"], ours.stats["num_steps"])
     assert_close(theirs.ys[:, -1], ours.ys[:, -1])
+
+
+@pytest.mark.slow
+def test_a_relative_tolerance_holds_while_the_state_decays():
+    sde = dsp.SDE(lambda t, y, args: -20 * y, lambda t, y, args: y / 2, calculus="ito")
+
+    def error(key):
+        end = dsp.solve(sde, 1.0, [0, 4], key, rtol=1e-6, atol=0).ys[-1]
+        W = dsp.LevyTree(0, 4, None, (), key).evaluate(0, 4)
+        return end / jnp.exp(W / 2 - 4 * 20.125) - 1
+
+    assert np.sqrt(np.mean(jax.vmap(error)(keys(100)) ** 2)) < 3e-6
+
+
+@pytest.mark.slow
+def test_a_path_that_misses_its_tolerance_still_finishes(float32):
+    heston = dsp.Heston(1.5, 0.04, 0.8, -0.7)
+    tolerances = {"rtol": 1e-3, "atol": 1e-6}
+    advice = "Too tight: `rtol=0.001`.*`dt=0.001`.*went on"
+    with pytest.warns(RuntimeWarning, match=advice):
+        solution = dsp.solve(heston, (100, 0.04), [0, 0.5, 1], keys(16), **tolerances)
+    assert np.any(solution.result != dfx.RESULTS.successful)
+    assert_mean(solution.ys[0][:, -1], 100)
+
+
+def test_tolerances_ask_for_dt_if_after_step_decides_by_the_state():
+    def reset(t, y, args):
+        return jnp.where(y > 1, 0, y)
+
+    def solve(**dt):
+        return dsp.solve(
+            SMOOTH, 0.0, [0, 1], KEY, rtol=0.1, atol=0.1, after_step=reset, **dt
+        )
+
+    with pytest.warns(UserWarning, match="timing of `after_step`.*`dt`"):
+        jax.eval_shape(solve)
+    jax.eval_shape(lambda: solve(dt=0.01))
