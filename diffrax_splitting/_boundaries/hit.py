@@ -144,7 +144,7 @@ class Crossing:
         t = interval.t0 + share.astype(jnp.result_type(interval.h)) * interval.h
         # A barrier may switch at an end of the step.
         inside = jnp.clip(t, interval.start, interval.end)
-        return Point(t + lax.stop_gradient(inside - t), y)
+        return Point(lax.stop_gradient(inside - t) + t, y)
 
     def _signals_off_the_chord(self, share: Array) -> Tree:
         """A signal that jumps does so at its own time, and not evenly over the step."""

@@ -248,7 +248,9 @@ def test_what_a_solver_carries_is_renewed_after_a_jump(solver, unoptimised):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("quasi", [False, repeat(True)])
+@pytest.mark.parametrize(
+    "quasi", [False, pytest.param(True, marks=pytest.mark.exhaustive)]
+)
 def test_the_levels_of_an_estimate_share_their_jumps(quasi):
     def payoff(bm, dt):
         jumps = dsp.Jumps(constant(3.0), add_one)

@@ -9,7 +9,7 @@ from jax.scipy.special import ndtr
 import diffrax_splitting as dsp
 from heston_option import exact_call
 
-from ..helpers import KEY, assert_close, assert_mean, keys, repeat
+from ..helpers import KEY, assert_close, assert_mean, keys
 
 # The spot, the volatility and the lower barrier. The strike is 100, with no interest.
 POINT = np.array([100.0, 0.25, 85.0])
@@ -135,7 +135,9 @@ def test_hestons_model_without_correlation(mode):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("quasi", [True, repeat(False)])
+@pytest.mark.parametrize(
+    "quasi", [False, pytest.param(True, marks=pytest.mark.exhaustive)]
+)
 def test_multilevel_reaches_the_price(quasi):
     def price(bm, dt):
         options = {"args": POINT, "dt": dt, "survival": lambda t, y, p: y - p[2]}
