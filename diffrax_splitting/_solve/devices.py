@@ -60,7 +60,12 @@ def as_one_operation(
     solve_one: Callable[[], Tree], key: KeyOrPath, problem: Problem, schedule: Schedule
 ) -> Tree:
     """`solve_one()`, in a form that `vmap` can map over keys on an `Explicit` mesh."""
-    is_plain = _keep_in_step(problem, schedule) and not _queries_by_time(problem)
+    # `survival` looks up one step of each path, which is another for each.
+    is_plain = (
+        _keep_in_step(problem, schedule)
+        and not _queries_by_time(problem)
+        and problem.survival is None
+    )
     if is_plain or not isinstance(key, jax.Array) or explicit_mesh(key) is None:
         return solve_one()
     return two_ways(hoisted(solve_one), value=operator.call, derivable=operator.call)
