@@ -23,11 +23,13 @@ test-all: $(VENV)/.tests
 	$(PYTEST) -m "not meetings"
 	$(ON_TWO_DEVICES)
 	XLA_FLAGS= $(PYTEST) -m default_flags
+
 # The other targets compile with few optimisations. The stored values must hold without that.
 quick-test: $(VENV)/.tests
 	$(PYTEST) -m "quick and $(PLAIN)" --ignore tests/stored
 	XLA_FLAGS= $(PYTEST) tests/stored
 	$(ON_TWO_DEVICES) -m "not exhaustive"
+
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
