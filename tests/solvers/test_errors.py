@@ -26,10 +26,11 @@ WITH_VARIANTS = (
 )
 
 
+NEED_W_ALONE = ("Strang", "LieTrotter", "ShiftedEuler", "ShiftedMidpoint")
+
+
 @pytest.mark.parametrize("path", [dsp.LevyGrid, dfx.VirtualBrownianTree])
-@pytest.mark.parametrize(
-    "name", [x for x in SOLVERS if x not in ("Strang", "LieTrotter", "ShiftedEuler")]
-)
+@pytest.mark.parametrize("name", [x for x in SOLVERS if x not in NEED_W_ALONE])
 def test_a_missing_levy_area(name, path):
     terms, y0, shape = problem(name)
     bm = path(0, 1, 0.25, shape, KEY, dfx.BrownianIncrement)
