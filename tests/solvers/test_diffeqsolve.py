@@ -176,6 +176,7 @@ def test_citation_and_calculus(name, capsys):
         assert "arXiv:2210.17543" in capsys.readouterr().out
     dfx.citation(solver=dfx.Heun())
     assert "2210.17543" not in capsys.readouterr().out
-    is_ito = name in ("CIRSplitting", "HestonSplitting", "ItoRungeKutta")
+    models = ("CIRSplitting", "HestonSplitting")
+    is_ito = name in (*models, "ItoRungeKutta", "ShiftedMidpoint")
     assert isinstance(solver, dfx.AbstractItoSolver) == is_ito
     assert isinstance(solver, dfx.AbstractStratonovichSolver) != is_ito
