@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-import optax
 from jax import Array
 from matplotlib.figure import Figure
 from scipy.optimize import brentq
@@ -19,6 +18,7 @@ from output import save
 SPOT = 100.0
 STRIKES = np.linspace(75, 120, 10)
 MATURITIES = np.array([0.25, 0.5, 1.0])
+DAMPING = 0.01
 
 
 class Bates(NamedTuple):
@@ -126,26 +126,26 @@ def plot(fitted: Bates) -> None:
     save(figure, "calibrate_bates.png")
 
 
-def main(iterations: int = 300, batch_size: int = 8192) -> float:
+def main(iterations: int = 20, batch_size: int = 2**17) -> float:
     """The root mean square error of the fitted smiles."""
     market = TRUTH.exact_calls()
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.1, iterations), b2=0.95)
 
-    def loss(x: Array, key: Array) -> Array:
-        return jnp.mean((model_of(x).calls(jr.split(key, batch_size)) - market) ** 2)
+    def misses(x: Array, key: Array) -> tuple[Array, Array]:
+        miss = (model_of(x).calls(jr.split(key, batch_size)) - market).ravel()
+        return miss, miss
 
     @jax.jit
-    def iterate(x: Array, state: optax.OptState, key: Array) -> tuple:
-        # With so few parameters, forward mode compiles much faster.
-        gradient, value = jax.jacfwd(lambda x: (loss(x, key),) * 2, has_aux=True)(x)
-        updates, state = optimiser.update(gradient, state)
-        return x + updates, state, value
+    def iterate(x: Array, key: Array, share: float) -> tuple[Array, Array]:
+        """A share of a damped Gauss-Newton step."""
+        slopes, miss = jax.jacfwd(misses, has_aux=True)(x, key)
+        curvature = slopes.T @ slopes + (DAMPING + miss @ miss) * jnp.eye(len(x))
+        return x - share * jnp.linalg.solve(curvature, slopes.T @ miss), miss
 
     x = jnp.zeros(6)
-    state = optimiser.init(x)
     for i in (bar := trange(iterations, desc="calibrating")):
-        x, state, value = iterate(x, state, jr.key(i))
-        bar.set_postfix(error=f"{value**0.5:.3f}", refresh=False)
+        # The steps of the second half shrink, which averages out the sampling error.
+        x, miss = iterate(x, jr.key(i), 1 / max(i + 1 - iterations // 2, 1))
+        bar.set_postfix(error=f"{jnp.mean(miss**2) ** 0.5:.3f}", refresh=False)
 
     fitted = model_of(x)
     for name, value, true in zip(Bates._fields, fitted, TRUTH, strict=True):

@@ -112,7 +112,7 @@ def test_the_default_data_is_classified_well():
 
 @pytest.mark.exhaustive
 def test_the_calibrated_smile_is_the_markets(float32):
-    assert calibrate_bates.main(iterations=150, batch_size=4096) < 0.005
+    assert calibrate_bates.main() < 0.005
 
 
 @pytest.mark.slow
