@@ -120,7 +120,7 @@ def plot(fitted: Bates) -> None:
     for name, (model, style) in curves.items():
         for ax, maturity, smile in zip(axes, MATURITIES, smiles(model), strict=True):
             ax.plot(STRIKES, smile, style, label=name, markersize=3)
-            ax.set(xlabel="strike", title=f"{maturity:g} years")
+            ax.set(xlabel="strike", title=f"maturity {maturity:g}")
     axes[0].set(ylabel="implied volatility")
     axes[-1].legend()
     save(figure, "calibrate_bates.png")
