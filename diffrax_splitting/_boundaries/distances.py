@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Real
 
 from .._analysis.coupling import colouring
 from .._analysis.zeros import is_zero
+from .._backend.compiler import on_every_device
 from .._brownian import coordinates
 from .._sde.brackets import sum_over
 from .._sde.equation import Equation
@@ -114,13 +115,15 @@ class Response:
     """
 
     def __init__(self, distances: Distances, t: Scalar, y: Tree):
+        # Inside `shard_map`, a tangent must vary between devices as its point does.
+        y = on_every_device(y)
         self.values, self._along = jax.linearize(lambda y: distances(t, y), y)
         self.diffusion = independent_diffusion(distances.equation, t, y)
         motions = distances.equation.num_motions
         self.no_noise = jnp.zeros_like(self.values, shape=(motions,))
 
     def __call__(self, noise: Noise) -> Each:
-        return self._along(self.diffusion(noise))
+        return self._along(on_every_device(self.diffusion(noise)))
 
     def loadings(self, which: Which) -> Noise:
         """Gᵀ∇d, for the one distance that `which` picks."""
