@@ -21,7 +21,7 @@ from .._util.types import Scalar
 _MOST_TABULATED = 2**14
 _MOST_IF_TRACED = 2**20
 _MOST_ATTEMPTS = 2**13
-_RESERVE = 2**11
+_RESERVE = 2**9
 # Times are coarse if their rounding is this share of a gap. Beyond the second, a field
 # that reads them would be wrong.
 _COARSE = 1e-3
