@@ -167,7 +167,7 @@ def test_a_regime_that_switches_by_two_kinds():
 CLAIMS = dsp.Jumps(constant(1.0), lambda t, y, args, key: y - jr.exponential(key))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_chance_of_ruin_and_the_deficit():
     premiums = ito(lambda y: 2.0, lambda y: 0.0)
     options = {"dt": 0.1, "jumps": CLAIMS}

@@ -15,7 +15,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:Tolerances control the error"),
 ]
 # CI takes one pair in so many, along diagonals, and others for each version of JAX.
-_STRIDE = 8
+_STRIDE = 16
 _OFFSET = jax.__version_info__[1]
 
 

@@ -135,7 +135,7 @@ def test_the_state_at_a_hit_is_inside_the_models_domain():
     assert_close(prices[solution.stats["hit_time"] < 1], 120, 1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_correlated_assets_are_not_counted_twice():
     correlation = 0.9 + 0.1 * np.eye(10)
     sde = ito(lambda y: 0.0, lambda y: 0.2 * y, noise="diagonal", correlation=correlation)

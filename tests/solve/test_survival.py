@@ -100,7 +100,7 @@ def test_a_price_its_delta_its_vega_and_its_slope_in_the_barrier(option, mode):
     assert_mean(samples(POINT, keys(100_000)), with_greeks(OPTIONS[option][2])(POINT))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_tolerances_and_a_plain_distance_in_float32(float32):
     def sample(p, key):
         options = {
