@@ -46,8 +46,6 @@ _FIRST_SHARE = 1 / 4
 # queried.
 _LEAST_ROUNDINGS = 4
 _LEAST_ROUNDINGS_OF_TIME = 32
-# Blocks that grow from the least size need up to so many attempts to align.
-_TO_ALIGN = 64
 
 
 class _Progress(NamedTuple):
@@ -105,20 +103,7 @@ class _Blocks:
             least = jnp.fmax(least, of_time)
         return size_up_to(2 * least)
 
-    def affordable(self, position: Array, attempts: Array) -> Array:
-        """Zero, until only the reserve is left. Then the length that reaches the end."""
-        schedule = self.run.schedule
-        left = schedule.bound - attempts
-        free = jnp.maximum(left - len(schedule.times.ts) - _TO_ALIGN, 1)
-        # A size is rounded down to a power of two, which may halve it.
-        cell = self.cell(position)
-        t = cell.t0 + (position - jnp.floor(position)) * cell.length
-        length = 2 * (schedule.solver_times[-1] - t) / free
-        return jnp.where(left <= self.tolerance.reserve, length, 0)
-
-    def sizes(
-        self, start: _Progress, wanted: Array, affordable: Array
-    ) -> tuple[Array, Array]:
+    def sizes(self, start: _Progress, wanted: Array) -> tuple[Array, Array]:
         """The size of the next block, and the least that is possible there."""
         run = self.run
         cell = self.cell(start.position)
@@ -127,9 +112,7 @@ class _Blocks:
         equation = run.equation.with_args(run.output.arguments.in_gap(cell.gap))
         if self.tolerance.longest_step is not None:
             wanted = jnp.minimum(wanted, self.count * self.tolerance.longest_step)
-        least = jnp.maximum(
-            self.least_size(cell, t), size_up_to(affordable / cell.length)
-        )
+        least = self.least_size(cell, t)
         size = next_size(size_up_to(wanted / cell.length), within, least=least)
 
         h = size * cell.length / self.count
@@ -211,8 +194,7 @@ def _search_turn(blocks: _Blocks) -> Callable[[_Search], tuple[_Search, _Entry]]
 
     def turn(search: _Search) -> tuple[_Search, _Entry]:
         before = search.progress
-        affordable = blocks.affordable(before.position, search.attempts)
-        size, least = blocks.sizes(before, search.wanted, affordable)
+        size, least = blocks.sizes(before, search.wanted)
         block, step = blocks.attempt(before, size, needs_error=True)
         error = scaled_error(
             tolerance.rtol,
@@ -234,14 +216,11 @@ def _search_turn(blocks: _Blocks) -> Callable[[_Search], tuple[_Search, _Entry]]
 
         attempts = search.attempts + search.is_running.astype(jnp.int32)
         goes_on = search.is_running & ~blocks.has_ended(progress)
+        result = search.result
         is_cut = goes_on & (attempts >= schedule.bound)
-        is_rationed = affordable > 0
-        misses = keeps & is_forced & (is_rationed | ~is_harmless)
-        is_stuck = misses & ~(jnp.isfinite(error) & (tolerance.reserve > 0))
-        result = dfx.RESULTS.where(misses, dfx.RESULTS.dt_min_reached, search.result)
-        ran_out = is_cut | (misses & is_rationed)
-        result = dfx.RESULTS.where(ran_out, dfx.RESULTS.max_steps_reached, result)
-
+        result = dfx.RESULTS.where(is_cut, dfx.RESULTS.max_steps_reached, result)
+        is_stuck = keeps & is_forced & ~is_harmless
+        result = dfx.RESULTS.where(is_stuck, dfx.RESULTS.dt_min_reached, result)
         meter_state = None
         if meter is not None:
             share = jnp.minimum(judgement.history.covered / judgement.history.span, 1)

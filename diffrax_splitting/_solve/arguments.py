@@ -265,12 +265,8 @@ def _of_tolerance(solution: dfx.Solution, tolerance: Tolerance) -> str:
     if not is_relative.all():
         names.append(f"`atol={atol:.3g}`" + " near zero" * bool(names))
     span = abs(float(solution.t1) - float(solution.t0))
-    advice = (
-        f"Too tight: {', and '.join(names)}. For fixed steps, try `dt={span / 1000:.1g}`."
-    )
-    if tolerance.reserve:
-        advice += " Paths that stayed finite went on to the end, with a larger error."
-    return advice
+    tight = ", and ".join(names)
+    return f"Too tight: {tight}. For fixed steps, try `dt={span / 1000:.1g}`."
 
 
 def report_unresolved(stats: dict[str, Tree], schedule: Schedule) -> None:

@@ -94,9 +94,8 @@ def solve(
         estimate_error: Whether to solve again on the same path with half the step, and
             put the size of the error of `ys` in `stats["error"]`.
         calculus: As for `choose_solver`, if `sde` is a function.
-        max_steps: A bound for adaptive steps, or for a `dt` when it or `ts` is traced
-            (by default 2**20 steps). Without it, adaptive steps get 8,192 attempts of up
-            to 16 steps, and then finish on longer ones, with a `result` that says so.
+        max_steps: A bound for adaptive steps (by default 8,192 attempts of up to 16
+            steps), or for a `dt` when it or `ts` is traced (2**20 steps).
         checkpoint_every: A gradient stores the state once in this many steps, and
             recomputes the rest.
         progress_meter: One of Diffrax's.

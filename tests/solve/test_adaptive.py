@@ -322,14 +322,13 @@ def test_a_relative_tolerance_holds_while_the_state_decays():
 
 
 @pytest.mark.slow
-def test_a_path_that_misses_its_tolerance_still_finishes(float32):
+def test_a_tolerance_that_is_out_of_reach_is_named(float32):
     heston = dsp.Heston(1.5, 0.04, 0.8, -0.7)
-    tolerances = {"rtol": 1e-3, "atol": 1e-6}
-    advice = "Too tight: `rtol=0.001`.*`dt=0.001`.*went on"
+    tolerances = {"rtol": 1e-3, "atol": 1e-6, "max_steps": 1000}
+    advice = "Too tight: `rtol=0.001`.*`dt=0.001`"
     with pytest.warns(RuntimeWarning, match=advice):
         solution = dsp.solve(heston, (100, 0.04), [0, 0.5, 1], keys(16), **tolerances)
     assert np.any(solution.result != dfx.RESULTS.successful)
-    assert_mean(solution.ys[0][:, -1], 100)
 
 
 def test_tolerances_ask_for_dt_if_after_step_decides_by_the_state():
