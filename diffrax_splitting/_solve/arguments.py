@@ -261,11 +261,13 @@ def _of_tolerance(solution: dfx.Solution, tolerance: Tolerance) -> str:
     atol = float(tolerance.atol)
     sizes = np.concatenate([np.ravel(np.abs(x)) for x in jax.tree.leaves(solution.ys)])
     is_relative = rtol * sizes[np.isfinite(sizes)] >= atol
-    names = [f"`rtol={rtol:.3g}`"] if is_relative.any() else []
-    if not is_relative.all():
-        names.append(f"`atol={atol:.3g}`" + " near zero" * bool(names))
+    if not is_relative.any():
+        tight = f"`atol={atol:.3g}`"
+    elif is_relative.all():
+        tight = f"`rtol={rtol:.3g}`"
+    else:
+        tight = f"`rtol={rtol:.3g}`, and `atol={atol:.3g}` near zero"
     span = abs(float(solution.t1) - float(solution.t0))
-    tight = ", and ".join(names)
     return f"Too tight: {tight}. For fixed steps, try `dt={span / 1000:.1g}`."
 
 
