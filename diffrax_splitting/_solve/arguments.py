@@ -249,7 +249,10 @@ def report_failures(solution: dfx.Solution, schedule: Schedule) -> None:
         for (cause, remedy), where in zip(_REMEDIES.items(), causes, strict=True)
         if where.any()
     ]
-    if (causes[0] | causes[1]).any() and schedule.tolerance is not None:
+    ran_out, needed_shorter, *_ = causes
+    # Under a derivative, `result` may be readable while the values are not.
+    can_advise = (ran_out | needed_shorter).any() and _is_readable((solution, schedule))
+    if can_advise and schedule.tolerance is not None:
         reports.append(_of_tolerance(solution, schedule.tolerance))
     message = f"The solve failed: {' '.join(reports)} `result` says which paths."
     warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -343,3 +343,15 @@ def test_tolerances_ask_for_dt_if_after_step_decides_by_the_state():
     with pytest.warns(UserWarning, match="timing of `after_step`.*`dt`"):
         jax.eval_shape(solve)
     jax.eval_shape(lambda: solve(dt=0.01))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The solve failed")
+def test_a_failed_solve_returns_under_a_derivative_without_jit():
+    def end(y0):
+        options = {"rtol": 1e-12, "atol": 1e-12, "max_steps": 32}
+        solution = dsp.solve(SMOOTH, y0, [0, 1], KEY, **options)
+        return solution.ys[0], solution.result
+
+    _, slope, result = jax.jvp(end, (0.5,), (1.0,), has_aux=True)
+    assert slope == 1 and result == dfx.RESULTS.max_steps_reached
