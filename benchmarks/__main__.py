@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from . import exotics, learning, means, models, overheads, paper, suite, training
+from . import closed_forms, exotics, learning, means, models, overheads, paper, suite, training
 from .problems import suite_problems
 from .timing import print_machine
 
@@ -23,6 +23,7 @@ IN_FLOAT32 = {
 }
 IN_FLOAT64 = {
     "suite": suite.run,
+    "closed_forms": closed_forms.run,
     "drop_in": suite.drop_in,
     "same_steps": overheads.same_steps,
     "slow_forms": overheads.slow_forms,
