@@ -21,10 +21,10 @@ from .._util.types import Args, Field, Flag, Scalar, Tree
 from .base import AbstractModel, is_plain
 from .parameters import Given, cast, guarded, parameter, varying
 from .square_root import (
+    Flow,
     SquareRoot,
     diffuse,
     is_at_zero,
-    revert,
 )
 from .term_structure import Parameter, at, derived, profile
 
@@ -54,7 +54,7 @@ class Reversion(AbstractFieldWithFlow):
         a, inflow = (
             fit_to_state(profile(x, t, control).mean, y) for x in (self.a, self.inflow)
         )
-        return revert(y, a, inflow, control)
+        return Flow.over(control, a).end(y, inflow)
 
 
 class Volatility(AbstractFieldWithFlow, AbstractFieldWithEdge):

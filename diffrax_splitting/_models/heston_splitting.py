@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import paths
+from .._backend.compiler import checkpoint
 from .._brownian.increments import LevyAreaWithSwing
 from .._dense.inside import Start
 from .._sde.equation import Equation, Increments
@@ -25,7 +26,7 @@ from .base import AbstractModelSplitting
 from .heston import STATE_NAMES, HestonDiffusion, HestonDrift
 from .pairs import pack, unpack
 from .parameters import cast
-from .square_root import MatchedLaw, SquareRoot, area, revert, standardised
+from .square_root import Flow, MatchedLaw, SquareRoot, standardised
 from .term_structure import Parameter, derived, profile
 
 
@@ -62,18 +63,17 @@ def _log_mean(process: SquareRoot, rho: Array, v: Array, h: Array) -> tuple[Arra
     The two noises are independent, of variance h / 2, and the exponent is quadratic in
     each. So its log-mean is offset + slope * v, built up from the last piece.
     """
-    a = process.a
     inflow = process.stratonovich_inflow()
     sigma = process.sigma
-    offset = slope = zero = jnp.zeros_like(h)
+    shares = outline(paths.HS1).shares
+    flows = process.flows(shares, h)
+    offset = slope = jnp.zeros_like(h)
     has_mean = jnp.array(True)
-    for share in reversed(outline(paths.HS1).shares):
+    for share in reversed(shares):
         if share:
-            tau = share * h
-            one = zero + 1
-            gained = inflow * revert(zero, a, one, tau)
-            offset += slope * gained - rho**2 / 2 * area(zero, a, inflow, tau)
-            slope = slope * jnp.exp(-a * tau) - rho**2 / 2 * area(one, a, zero, tau)
+            flow = flows[share]
+            offset += inflow * (slope * flow.memory - rho**2 / 2 * flow.build_up)
+            slope = slope * flow.decay - rho**2 / 2 * flow.memory
         else:
             linear = rho + slope * sigma
             room = 1 - linear * sigma * h / 4
@@ -101,7 +101,7 @@ def _match(
     law = MatchedLaw.of_step(process, v, h, used)
     following = law.sample(standardised(W, h))
     surprise = following - process.mean(v, h)
-    integral = area(v, process.a, process.inflow, h) + h / 2 * surprise
+    integral = Flow.over(h, process.a).area(v, process.inflow) + h / 2 * surprise
     sigma = jnp.where(used, process.sigma, 1)
     slope = rho / sigma * (1 + process.a * h / 2) - rho**2 * h / 4
     log_mean, has_mean = law.log_mgf(slope)
@@ -115,6 +115,23 @@ def _variance_step(
     return process.mended(
         split, v, h, lambda near: _match(process, rho, v, abs(h), inc.W[1], near)
     )
+
+
+@checkpoint  # Its many cheap values take longer to store, and to compile, than to redo.
+def _joint_step(
+    model: tuple[SquareRoot, Array, Array],
+    price: Array,
+    v: Array,
+    h: Array,
+    inc: LevyAreaWithSwing,
+) -> tuple[Array, _VarianceStep]:
+    """The next price, and the step of the variance that it follows."""
+    process, rho, mu = model
+    step = _variance_step(process, rho, v, h, inc)
+    own_variance = (1 - rho**2) * jnp.maximum(jnp.sign(h) * step.integral, 0)
+    own = root(own_variance) * standardised(inc.W[0], abs(h))
+    own -= jnp.sign(h) * own_variance / 2
+    return price * jnp.exp(mu * h + step.exponent + own), step
 
 
 class HestonSplitting(AbstractModelSplitting):
@@ -198,16 +215,12 @@ class HestonSplitting(AbstractModelSplitting):
         state: Array,
     ) -> Step:
         price, v = unpack(y0, STATE_NAMES)
-        (process, rho, mu), inc, h = self._over(equation, interval, increments, price)
-        step = _variance_step(process, rho, v, h, inc)
-        own_variance = (1 - rho**2) * jnp.maximum(jnp.sign(h) * step.integral, 0)
-        own = root(own_variance) * standardised(inc.W[0], abs(h))
-        own -= jnp.sign(h) * own_variance / 2
+        model, inc, h = self._over(equation, interval, increments, price)
+        price, step = _joint_step(model, price, v, h, inc)
         state = checks.require(
             state,
             equation.is_verified or step.has_mean,
             "The step is too long for this positive `rho` and `sigma`: the price would "
             "have an infinite mean. Use a smaller `dt0`.",
         )
-        price = price * jnp.exp(mu * h + step.exponent + own)
         return Step(pack(y0, price, step.variance + state), None, state)

@@ -9,8 +9,9 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike
 
+from .._backend.compiler import checkpoint
 from .._util.special import phi, root
-from .._util.trees import where
+from .._util.trees import rows, where
 from .._util.types import Tree
 
 
@@ -20,6 +21,28 @@ class Walk(NamedTuple):
     y: Array
     area: Array  # ∫y dt
     kicks: Array  # ∫√y ∘ dW
+
+
+class Flow(NamedTuple):
+    """That of dy = (inflow - a y) dt, over some time."""
+
+    decay: Array  # exp(-a t)
+    memory: Array  # its integral
+    build_up: Array  # and the integral of that
+
+    @classmethod
+    def over(cls, duration: ArrayLike, a: Array) -> "Flow":
+        z = a * duration
+        return cls(jnp.exp(-z), duration * phi(1, z), duration**2 * phi(2, z))
+
+    def end(self, y: Array, inflow: Array) -> Array:
+        """It stops at zero."""
+        moved = y * self.decay + inflow * self.memory
+        return jnp.where(moved < 0, 0, moved)
+
+    def area(self, y: Array, inflow: Array) -> Array:
+        """∫y dt."""
+        return y * self.memory + inflow * self.build_up
 
 
 class SquareRoot(NamedTuple):
@@ -45,17 +68,27 @@ class SquareRoot(NamedTuple):
         zero. Backwards in time `h` is negative, that flow points up, and none is near."""
         return self.beyond() & (y * jnp.exp(-self.a * h) < 9 * self.sigma**2 * h)
 
+    def flows(self, shares: Sequence[float], h: Array) -> dict[float, Flow]:
+        """Over each of these shares of `h`. They are worked out together, as one array,
+        since the compiler makes a kernel of each exponential and each quotient."""
+        distinct = sorted(set(shares) - {0})
+        h, a = jnp.broadcast_arrays(h, self.a)
+        durations = jnp.tensordot(jnp.array(distinct, h.dtype), h, 0)
+        together = Flow.over(durations, a[None])
+        return {share: rows(together, i) for i, share in enumerate(distinct)}
+
     def walk(
         self, shares: Sequence[float], noises: Sequence[Array], y: Array, h: Array
     ) -> Walk:
         """Follows the exact flows along a path on which drift and noise take turns."""
         inflow = self.stratonovich_inflow()
+        flows = self.flows(shares, h)
         integral = 0 * y
         kicks = 0 * y
         for share, noise in zip(shares, noises, strict=True):
             if share:
-                integral += area(y, self.a, inflow, share * h)
-                y = revert(y, self.a, inflow, share * h)
+                integral += flows[share].area(y, inflow)
+                y = flows[share].end(y, inflow)
             else:
                 kicks += noise * (root(y) + self.sigma / 4 * noise)
                 y = diffuse(y, self.sigma, noise)
@@ -68,30 +101,18 @@ class SquareRoot(NamedTuple):
 
         def mend() -> Tree:
             near = self.near_zero(y, h)
-            return where(near, matched(near), walked)
+            # Or a gradient would pass each of its many values out of the branch.
+            return where(near, checkpoint(matched)(near), walked)
 
         return lax.cond(eqxi.unvmap_any(jnp.any(self.beyond())), mend, lambda: walked)
 
     def mean(self, y: Array, h: ArrayLike) -> Array:
-        return revert(y, self.a, self.inflow, h)
+        return Flow.over(h, self.a).end(y, self.inflow)
 
     def variance(self, y: Array, h: ArrayLike) -> Array:
-        memory = h * phi(1, self.a * h)
-        level = y * jnp.exp(-self.a * h) + self.inflow * memory / 2
-        return self.sigma**2 * memory * level
-
-
-def revert(y: Array, a: Array, inflow: Array, duration: ArrayLike) -> Array:
-    """The flow of dy = (inflow - a y) dt, stopped at zero."""
-    z = a * duration
-    moved = y * jnp.exp(-z) + inflow * duration * phi(1, z)
-    return jnp.where(moved < 0, 0, moved)
-
-
-def area(y: Array, a: Array, inflow: Array, duration: ArrayLike) -> Array:
-    """∫y dt along that flow."""
-    z = a * duration
-    return (y * phi(1, z) + inflow * duration * phi(2, z)) * duration
+        flow = Flow.over(h, self.a)
+        level = y * flow.decay + self.inflow * flow.memory / 2
+        return self.sigma**2 * flow.memory * level
 
 
 def diffuse(y: Array, sigma: Array, noise: Array) -> Array:

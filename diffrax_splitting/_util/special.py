@@ -19,10 +19,10 @@ def phi(k: int, z: ArrayLike) -> Array:
     series = jnp.zeros_like(near)
     for j in reversed(range(15 if jnp.finfo(z.dtype).bits > 32 else 8)):
         series = 1 / math.factorial(j + k) - near * series
-    direct = -jnp.expm1(-far) / far
+    numerator = -jnp.expm1(-far)
     for j in range(1, k):
-        direct = (1 / math.factorial(j) - direct) / far
-    return jnp.where(small, series, direct)
+        numerator = 1 / math.factorial(j) - numerator / far
+    return jnp.where(small, series, numerator) / far
 
 
 def root(x: ArrayLike) -> Array:
