@@ -241,9 +241,10 @@ def _each_key(function: Callable, key: Array) -> Callable:
     return jax.vmap(function) if key.ndim else function
 
 
-def no_moments(draw: Draw, key: Array) -> Moments:
-    one = jnp.ones(1, jnp.uint32)
-    summarise = _each_key(lambda key: _summarise(draw, key, one, one[0], False), key)
+def no_moments(draw: Draw, key: Array, plan: Plan) -> Moments:
+    # A whole batch, so that `extend` finds the solves inside it traced already.
+    ones = jnp.ones(plan.per_device, jnp.uint32)
+    summarise = _each_key(lambda key: _summarise(draw, key, ones, ones[0], False), key)
     return _empty(jax.eval_shape(summarise, key))
 
 

@@ -158,7 +158,7 @@ def run(
     stop = np.asarray(count, np.uint32)
     num_batches = math.ceil(count / plan.batch_size)
 
-    moments = no_moments(draw, key)
+    moments = no_moments(draw, key, plan)
     if not progress:
         moments = extend(moments, draw, key, stop, plan, num_batches, is_done)
     else:
