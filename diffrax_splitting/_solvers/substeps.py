@@ -14,9 +14,10 @@ from .._brownian.increments import joined
 from .._brownian.positions import count_up_to
 from .._brownian.times import Times
 from .._dense.inside import Start
-from .._sde.equation import Equation, Increments
+from .._sde.equation import Controls, Equation, Increments
 from .._sde.interval import Interval
 from .._sde.step import Step, first_failure, infinite_if_failed
+from .._sde.structure import structure_of
 from .._util import checks
 from .._util.trees import (
     difference,
@@ -29,8 +30,8 @@ from .._util.trees import (
 )
 from .._util.types import Count, Scalar, SolverState, Tree
 from .base import AbstractSplitting, is_ours, step_from
-from .substeps_damping import damped_error, decay_of_state
-from .sudden import hidden_jumps, hidden_switches
+from .substeps_damping import accumulation, damped_error, decay_of_state
+from .sudden import hidden_jumps, hidden_switches, typical_noise
 from .wrappers import AbstractWrapper
 
 # The margin of the error estimate shortens steps by this factor. That keeps every problem
@@ -228,23 +229,48 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
     ) -> Tree:
         """What will be left of `error` at the saved times."""
         assert self.ts is not None
-        drift = equation.drift_controls(1.0)
-        slope = equation.vf_prod(interval.end, fine, drift)
-        sample = difference(fine, coarse)
-        change = subtract(slope, equation.vf_prod(interval.end, coarse, drift))
-        decay = decay_of_state(y0, fine, slope=slope, h=interval.h)
-        change = jax.tree.map(lambda c, rate, e: c + rate * e, change, decay, sample)
         ts = equation.direction * self.ts
         ts = jnp.where(ts[0] <= ts[-1], ts, ts[::-1])
+        span = ts[-1] - ts[0]
         next_saved = ts[jnp.minimum(count_up_to(ts, interval.t0), len(ts) - 1)]
+        kept = self.error_kept(
+            equation, jnp.clip(next_saved - interval.t1, 0, interval.h)
+        )
+
+        def across_sample(controls: Controls) -> Tree:
+            at_fine, at_coarse = (
+                equation.vf_prod(interval.end, y, controls) for y in (fine, coarse)
+            )
+            return subtract(at_fine, at_coarse)
+
+        sample = difference(fine, coarse)
+        drift = equation.drift_controls(1.0)
+        change = across_sample(drift)
+        # Below order 1 the random error always outweighs the mean one. And a solver that
+        # leaves fast modes unresolved would give their rate for that of the slow ones.
+        gain = 1.0
+        if self.strong_order(equation.wrapped) >= 1 and kept is None:
+            of_noise = None
+            if _has_rate_of_noise(equation):
+                of_noise = across_sample(typical_noise(equation, Interval(0.0, 1.0)))
+            gain = accumulation(sample, of_drift=change, of_noise=of_noise, span=span)
+
+        slope = equation.vf_prod(interval.end, fine, drift)
+        decay = decay_of_state(y0, fine, slope=slope, h=interval.h)
         return damped_error(
             error,
             sample=sample,
-            change=change,
+            change=jax.tree.map(lambda c, rate, e: c + rate * e, change, decay, sample),
             h=interval.h,
-            span=ts[-1] - ts[0],
+            span=span,
             margin=self._margin(equation),
-            kept=self.error_kept(
-                equation, jnp.clip(next_saved - interval.t1, 0, interval.h)
-            ),
+            kept=kept,
+            gain=gain,
         )
+
+
+def _has_rate_of_noise(equation: Equation) -> bool:
+    """A rough diffusion's may be infinite at a point, which says nothing of the span."""
+    if equation.is_adjoint or equation.is_additive:
+        return False
+    return structure_of(equation).roughness is None

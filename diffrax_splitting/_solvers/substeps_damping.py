@@ -9,6 +9,24 @@ from .._util.types import Scalar, Tree
 
 # An error that lives for less than this share of the span needs no margin.
 _SHORT_LIVED = 1 / 256
+# Over more time scales of the SDE than this, errors of one sign outweigh the random ones.
+_RANDOM_SCALES = 6
+# The noise's own rate counts for this much of the drift's.
+_NOISE_SHARE = 1 / 8
+
+
+def accumulation(sample: Tree, *, of_drift: Tree, of_noise: Tree, span: Scalar) -> Array:
+    """By how much errors that last add up to more than a random walk would.
+
+    A step's mean error is about √(λh) of its random error, where λ is the rate at which
+    the SDE moves an error. Means add in full, so over a span T they gain √(λT). The rate
+    comes from how much the drift, and the noise of unit time, differ across a `sample`.
+    """
+    square = dot(sample, sample)
+    rate = jnp.sqrt(dot(of_drift, of_drift) / square)
+    if of_noise is not None:
+        rate += _NOISE_SHARE * dot(of_noise, of_noise) / square
+    return jnp.sqrt(jnp.fmax(rate * span / _RANDOM_SCALES, 1))
 
 
 def decay_of_state(y0: Tree, y1: Tree, *, slope: Tree, h: Scalar) -> Tree:
@@ -34,14 +52,16 @@ def damped_error(
     span: Scalar,
     kept: Tree,
     margin: float,
+    gain: Scalar,
 ) -> Tree:
     """`size`, less what the drift damps of a `sample` of the error that it moves at the
     rate `change`.
 
     Following that rate for a time `life` leaves the least. What is left then lasts, and
-    the rest adds up only over that time, not over the `span`. If it is gone within the
-    step `h`, only the share `kept` of it counts at all. If that is also a tiny share of
-    the span, the SDE cannot magnify it later, so it sheds the `margin` within `size`.
+    takes the `gain` of `accumulation`. The rest adds up only over that time, not over the
+    `span`. If it is gone within the step `h`, only the share `kept` of it counts at all.
+    If that is also a tiny share of the span, the SDE cannot magnify it later, so it sheds
+    the `margin` within `size`.
     """
     life = -dot(sample, change) / dot(change, change)
     is_damped = (life > 0) & (life < span)
@@ -50,10 +70,10 @@ def damped_error(
     weight = jnp.where(is_short_lived, weight / margin, weight)
 
     def each(size: Array, e: Array, rate: Array, kept: Array | float = 1.0) -> Array:
-        left = jnp.hypot(abs(e + life * rate), weight * abs(life * rate))
+        left = jnp.hypot(gain * abs(e + life * rate), weight * abs(life * rate))
         # An entry may also gain the error of another, as a position gains a velocity's.
-        damped = jnp.maximum(abs(size) * jnp.fmin(left / abs(e), 1), left / 2)
+        damped = jnp.maximum(abs(size) * jnp.fmin(left / abs(e), gain), left / 2)
         damped *= jnp.where(life < h / 4, kept, 1)
-        return jnp.where(is_damped, damped, size).astype(size.dtype)
+        return jnp.where(is_damped, damped, gain * size).astype(size.dtype)
 
     return jax.tree.map(each, size, sample, change, *([] if kept is None else [kept]))

@@ -1,10 +1,11 @@
 """Errors from fields that change suddenly between the points that a step reads."""
 
+import itertools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._sde.controls import zero_control
 from .._sde.equation import Controls, Equation, Increments, Term
@@ -17,7 +18,6 @@ from .._util.trees import (
     root_sum_of_squares,
     scaled,
     subtract,
-    total,
     where_finite,
 )
 from .._util.types import Tree
@@ -30,7 +30,7 @@ def second_difference_in_time(
 
     Stages sample a field at a few times, and can all fall before a switch. This cannot.
     """
-    controls = {x: c for x, c in controls.items() if equation.changes_in_time(x)}
+    controls = _reading_the_time(equation, controls)
     if not controls:
         return None
     start = equation.vf_prod(interval.start, y, controls)
@@ -52,7 +52,7 @@ def sudden_changes(
     return [second_difference_in_time(equation, interval, y, x) for x in controls]
 
 
-def _typical_noise(equation: Equation, interval: Interval) -> Controls:
+def typical_noise(equation: Equation, interval: Interval) -> Controls:
     def of(term: Term) -> Tree:
         zeros = zero_control(term.original)
         return jax.tree.map(lambda x: x + root(interval.h).astype(x.dtype), zeros)
@@ -66,12 +66,17 @@ def hidden_switches(equation: Equation, intervals: Interval, starts: Tree) -> Tr
         return None
 
     def of_step(interval: Interval, y: Tree) -> Tree:
+        def change(controls: Controls) -> Tree:
+            controls = _reading_the_time(equation, controls)
+            if not controls:
+                return None
+            return _fourth_difference(
+                lambda share: equation.vf_prod(interval.at(share), y, controls)
+            )
+
         drift = equation.drift_controls(interval.h / 8)
-        noise = _typical_noise(equation, Interval(0.0, interval.h / 16))
-        errors = [
-            second_difference_in_time(equation, interval, y, x) for x in (drift, noise)
-        ]
-        return magnitude(jax.tree.map(jnp.zeros_like, y), *errors)
+        noise = typical_noise(equation, Interval(0.0, interval.h / 16))
+        return magnitude(jax.tree.map(jnp.zeros_like, y), change(drift), change(noise))
 
     return jax.tree.map(root_sum_of_squares, jax.vmap(of_step)(intervals, starts))
 
@@ -79,19 +84,30 @@ def hidden_switches(equation: Equation, intervals: Interval, starts: Tree) -> Tr
 def hidden_jumps(
     equation: Equation, intervals: Interval, starts: Tree, ends: Tree
 ) -> Tree:
-    """The same for a diffusion that jumps between the first and last state of a step.
-
-    A fourth difference along that line is negligible where the diffusion is smooth.
-    """
+    """The same for a diffusion that jumps between the first and last state of a step."""
     if equation.is_adjoint or equation.is_additive or not structure_of(equation).may_jump:
         return None
-    weights = np.array([1.0, -4, 6, -4, 1])
 
     def of_step(interval: Interval, y0: Tree, y1: Tree) -> Tree:
-        noise = _typical_noise(equation, interval)
-        points = [add(y0, i / 4, subtract(y1, y0)) for i in range(len(weights))]
-        values = [equation.vf_prod(interval.start, y, noise) for y in points]
-        pairs = zip(weights.tolist(), values, strict=True)
-        return where_finite(total([scaled(weight, value) for weight, value in pairs]))
+        noise = typical_noise(equation, interval)
+
+        def along_line(share: float) -> Tree:
+            return equation.vf_prod(
+                interval.start, add(y0, share, subtract(y1, y0)), noise
+            )
+
+        return where_finite(_fourth_difference(along_line))
 
     return jax.tree.map(root_sum_of_squares, jax.vmap(of_step)(intervals, starts, ends))
+
+
+def _fourth_difference(function: Callable[[float], Tree]) -> Tree:
+    """Over [0, 1]. It is as large as a jump at least, and negligible without one."""
+    values = [function(i / 4) for i in range(5)]
+    while len(values) > 1:
+        values = [subtract(after, before) for before, after in itertools.pairwise(values)]
+    return values[0]
+
+
+def _reading_the_time(equation: Equation, controls: Controls) -> Controls:
+    return {term: x for term, x in controls.items() if equation.changes_in_time(term)}
