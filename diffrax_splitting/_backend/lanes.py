@@ -20,7 +20,8 @@ from jaxtyping import Array, Int, UInt32
 from .._util.types import Tree
 from .compiler import on_every_device
 
-_BITS = np.arange(32, dtype=np.uint32)
+_LOG_BITS = 5
+_BITS = np.arange(2**_LOG_BITS, dtype=np.uint32)
 
 IsRunning = Callable[[Tree], Array]
 # From the number of the turn and a state, to the next state.
@@ -99,17 +100,12 @@ class _Batch:
     def run_in_groups(self, start: Counted, stop: Array, width: int) -> Tree:
         running = _Running.of(self.is_running(start.state))
 
-        def members_of(group: Array | int) -> Array:
-            return running.members(group * width + jnp.arange(width, dtype=jnp.int32))
-
-        # The members are carried, or XLA would find them again for each array it picks.
-        def run_group(group: Array, carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
-            members, states = carry
-            states = self._run_some(members, Counted(start.number, states), stop)
-            return members_of(group + 1), states
+        def run_group(group: Array, states: Tree) -> Tree:
+            members = running.members(group * width + jnp.arange(width, dtype=jnp.int32))
+            return self._run_some(members, Counted(start.number, states), stop)
 
         needed = eqxi.unvmap_max((running.ends[-1] + width - 1) // width)
-        return lax.fori_loop(0, needed, run_group, (members_of(0), start.state))[1]
+        return lax.fori_loop(0, needed, run_group, start.state)
 
     def _run_some(
         self, members: Int[Array, " width"], start: Counted, stop: Array
@@ -143,13 +139,25 @@ class _Running(NamedTuple):
 
     def members(self, ranks: Array) -> Array:
         """A rank beyond the last gets a member beyond the batch."""
-        place = jnp.searchsorted(self.ends, ranks, "right", method="scan_unrolled")
-        word, end = (jnp.take(x, place, mode="clip") for x in self)
-        # Its bit is the highest one that has `end - rank` bits set, from itself upwards.
-        from_each = _count_bits(word[:, None] >> _BITS[None])
-        bit = jnp.sum(from_each >= (end - ranks)[:, None], axis=1, dtype=jnp.int32) - 1
         size = len(self.words)
-        return jnp.where(ranks < self.ends[-1], bit * size + place, len(_BITS) * size)
+        levels = (size * len(_BITS)).bit_length()
+
+        # A bisection for the last bit that has at most `rank` set bits before it.
+        def halve(level: Array, found: Array) -> Array:
+            trial = found + (1 << (levels - 1 - level))
+            word, end = (jnp.take(x, trial >> _LOG_BITS, mode="clip") for x in self)
+            before = end - _count_bits(word >> _bit_of(trial).astype(jnp.uint32))
+            is_within = trial < size * len(_BITS)
+            return jnp.where(is_within & (before <= ranks), trial, found)
+
+        first, _ = on_every_device((jnp.zeros_like(ranks), self))
+        found = lax.fori_loop(jnp.int32(0), jnp.int32(levels), halve, first)
+        members = _bit_of(found) * size + (found >> _LOG_BITS)
+        return jnp.where(ranks < self.ends[-1], members, len(_BITS) * size)
+
+
+def _bit_of(place: Array) -> Array:
+    return place & (len(_BITS) - 1)
 
 
 def _count_bits(words: Array) -> Array:

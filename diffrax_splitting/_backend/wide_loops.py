@@ -22,7 +22,12 @@ def while_loop(cond: Callable, body: Callable, state: Tree) -> Tree:
 
 
 def doubling_loop(
-    body: Callable[[Array, Tree, Tree], Tree], limits: Array, constants: Tree, state: Tree
+    body: Callable[[Array, Tree, Tree], Tree],
+    limits: Array,
+    constants: Tree,
+    state: Tree,
+    *,
+    narrows: bool,
 ) -> Tree:
     """`state = body(scale, constants, state)` for `scale` = 1, 2, 4 and so on.
 
@@ -30,7 +35,8 @@ def doubling_loop(
     alone. Arrays broadcast, and those of `state` have every lane.
 
     In a batch of adaptive solves a few paths need far more levels than the rest, and go
-    on after the rest have stopped. Those finish in a narrower array.
+    on after the rest have stopped. If the loop `narrows`, those finish in a narrower
+    array, which takes long to compile.
     """
 
     def run(goes_on: Callable, scale: Array, constants: Tree, state: Tree) -> tuple:
@@ -43,7 +49,7 @@ def doubling_loop(
     last = jnp.max(limits)
     axis = int(np.argmax(limits.shape)) - limits.ndim
     width = limits.shape[axis]
-    if not reaches(width, tuning().narrowing_from):
+    if not (narrows and reaches(width, tuning().narrowing_from)):
         return run(lambda scale: scale < last, scale, constants, state)[1]
 
     few = width // _NARROWING

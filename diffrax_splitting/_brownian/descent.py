@@ -173,7 +173,9 @@ def _sum_cells(source: Source, interval: Segment, zeros: Span) -> Span:
     return while_loop(lambda x: jnp.any(x[0] < end), add_cell, (first, zeros))[1]
 
 
-def follow(source: Source, place: Array, own: Array, cell: Span) -> Span:
+def follow(
+    source: Source, place: Array, own: Array, cell: Span, *, narrows: bool
+) -> Span:
     """Goes down from a cell to the node of length `1 / own` that holds `place`."""
     dtype = cell.W.dtype
 
@@ -186,7 +188,7 @@ def follow(source: Source, place: Array, own: Array, cell: Span) -> Span:
         halved = half(node, root_h, normals, side)
         return Span(*map(functools.partial(jnp.where, scale < own), halved, node))
 
-    return doubling_loop(halve, own, (source, place, own), cell)
+    return doubling_loop(halve, own, (source, place, own), cell, narrows=narrows)
 
 
 def _surprise(source: Source, interval: Segment, scale: Array, like: Array) -> Span:
@@ -267,7 +269,7 @@ def cover(
     own = interval.enclosing_scale()
     scale = jnp.min(jnp.where(interval.is_node(), jnp.max(own), own))
     own = jnp.minimum(own, scale)
-    node = follow(source, start, own, node)
+    node = follow(source, start, own, node, narrows=True)
 
     def below_the_node() -> Sums:
         share = jnp.where(interval.in_one_node(1.0), (end - start) * own, 1)

@@ -49,7 +49,8 @@ class _Descent:
         source, place, own = query
         place, own = jnp.broadcast_arrays(place, own)
         root = free(1.0, source.cell(jnp.floor(place), 3, self.dtype))
-        return list(follow(source, place, own, root))
+        # The parts of a block cost more than its descent, so narrowing would gain little.
+        return list(follow(source, place, own, root, narrows=False))
 
 
 class Node(NamedTuple):
