@@ -8,9 +8,12 @@ from collections.abc import Callable, Sequence
 import equinox.internal as eqxi
 import jax
 import jax.core
+import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from .._analysis.program import Hoisted, hoisted
+from .._util.trees import where
 from .._util.types import Tree
 from .compiler import checkpoint
 from .lanes import Counted, IsRunning, Turn, loop_in_lanes, plain_loop
@@ -19,6 +22,8 @@ from .two_ways import Way, two_ways
 
 # The lengths of some nested scans, outermost first.
 Stage = tuple[int, ...]
+# From a state, to the next one and some rows.
+Listing = Callable[[Tree], tuple[Tree, Tree]]
 
 # A loop with no bound gets this one.
 _ENDLESS = 2**32
@@ -82,8 +87,7 @@ def bounded_loop(
         return plain_loop(is_running, turn, now)
     if not isinstance(turn, Hoisted):
         turn = traced_turn(turn, state)
-    if turn.program.holds({"io_callback"}):
-        # JAX cannot batch a branch that holds one. It has no derivative to lose.
+    if forbids_branches(turn):
         return plain_loop(is_running, turn, now)
 
     def scans(lengths: Stage, kept: Callable[..., bool] | None, now: Counted) -> Counted:
@@ -100,6 +104,44 @@ def bounded_loop(
     for lengths in stages:
         now = scans(lengths, policy if len(lengths) == 1 else None, now)
     return now.state
+
+
+def forbids_branches(function: Hoisted) -> bool:
+    """JAX cannot batch a branch that holds an `io_callback`. A loop that holds one has
+    no gradient to lose."""
+    return function.program.holds({"io_callback"})
+
+
+def bounded_scan(
+    is_running: IsRunning, turn: Listing, state: Tree, lengths: Stage
+) -> tuple[Tree, Tree]:
+    """Nested scans of a `turn` that also gives some rows. Those are joined on their first
+    axis, with zeros for each turn that no member needed.
+
+    Unlike `bounded_loop`, it passes such turns by one at a time. A gradient then copies
+    none of the large arrays that a turn may read.
+    """
+    if not lengths:
+        return turn(state)
+
+    @checkpoint
+    def inner(state: Tree, _: None) -> tuple[Tree, Tree]:
+        if lengths[1:]:
+            return bounded_scan(is_running, turn, state, lengths[1:])
+        is_needed = eqxi.unvmap_any(is_running(state))
+        following, rows = zeros_unless(is_needed, lambda: turn(state))
+        return where(is_needed, following, state), rows
+
+    state, rows = lax.scan(inner, state, length=lengths[0])
+    return state, jax.tree.map(lambda x: lax.collapse(x, 0, 2), rows)
+
+
+def zeros_unless(is_needed: Array, compute: Callable[[], Tree]) -> Tree:
+    """`compute()`, or zeros if no entry of any member of a batch `is_needed`."""
+    compute = jax.jit(compute)
+    like = jax.eval_shape(compute)
+    is_any_needed = eqxi.unvmap_any(jnp.any(is_needed))
+    return lax.cond(is_any_needed, compute, lambda: jax.tree.map(jnp.zeros_like, like))
 
 
 def is_debugging() -> bool:

@@ -1,6 +1,7 @@
 """The stochastic FitzHugh–Nagumo model, whose drift splits into two solvable parts."""
 
 import math
+from typing import ClassVar
 
 import diffrax as dfx
 import equinox as eqx
@@ -38,6 +39,7 @@ def _damped_cosh_and_sinch(square: Array, damping: Array) -> tuple[Array, Array]
 
 
 class _Drift(AbstractFieldWithFlow):
+    is_exact: ClassVar[bool] = False
     epsilon: Array
     gamma: Array
     beta: Array

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax as dfx
 import equinox as eqx
@@ -15,6 +15,9 @@ from .._util.types import Args, Field, Flag, Flow, Scalar, Tree
 
 class AbstractFieldWithFlow(eqx.Module):
     """A vector field that can solve its own ODE."""
+
+    # Otherwise the flow is only a stable step of a low order.
+    is_exact: ClassVar[bool] = True
 
     @abc.abstractmethod
     def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree: ...

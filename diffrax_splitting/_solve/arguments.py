@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
@@ -20,22 +20,37 @@ from .._util.trees import is_key
 from .._util.types import Tree
 from .schedule import Schedule, Tolerance
 
-_REMEDIES = {
-    "ran out of steps": (
+
+class _Cause(NamedTuple):
+    result: dfx.RESULTS | None  # `None` for any that no other cause has
+    text: str
+    remedy: str
+    is_of_tolerance: bool = False
+
+
+_CAUSES = (
+    _Cause(
+        dfx.RESULTS.max_steps_reached,
+        "ran out of steps",
         "Raise `max_steps` or the tolerances. Noise that does not commute converges so "
         "slowly that fixed steps, with `dt` or `steps`, serve better. With `jumps`, "
-        "check that they do not explode."
+        "check that they do not explode.",
+        is_of_tolerance=True,
     ),
-    "needed a step shorter than the times can hold": (
-        "Raise the tolerances, turn on `jax_enable_x64`, or take fixed steps with `dt`."
+    _Cause(
+        dfx.RESULTS.dt_min_reached,
+        "needed a step shorter than the times can hold",
+        "Raise the tolerances, turn on `jax_enable_x64`, or take fixed steps with `dt`.",
+        is_of_tolerance=True,
     ),
-    "left the finite numbers": (
+    _Cause(
+        NONFINITE,
+        "left the finite numbers",
         "Take shorter steps, and check that the fields are finite wherever a step may "
-        "go, and that no rate of jumps is negative."
+        "go, and that no rate of jumps is negative.",
     ),
-    "failed in an inner solver": "Take shorter steps.",
-}
-
+    _Cause(None, "failed in an inner solver", "Take shorter steps."),
+)
 
 # Beyond these, compiling takes ten seconds or more.
 MOST_ARRAYS = 32
@@ -235,23 +250,21 @@ def report_failures(solution: dfx.Solution, schedule: Schedule) -> None:
     result = solution.result
     if not _is_readable(result):
         return
-    has_failed = ~_equals(result, dfx.RESULTS.successful)
-    if not has_failed.any():
+    is_unexplained = ~_equals(result, dfx.RESULTS.successful)
+    if not is_unexplained.any():
         return
-    causes = [
-        _equals(result, dfx.RESULTS.max_steps_reached),
-        _equals(result, dfx.RESULTS.dt_min_reached),
-        _equals(result, NONFINITE),
-    ]
-    causes.append(has_failed & ~np.any(causes, axis=0))
-    reports = [
-        f"{np.sum(where)} of {np.size(where)} paths {cause}. {remedy}"
-        for (cause, remedy), where in zip(_REMEDIES.items(), causes, strict=True)
-        if where.any()
-    ]
-    ran_out, needed_shorter, *_ = causes
+    reports = []
+    missed_tolerance = False
+    for cause in _CAUSES:
+        where = is_unexplained if cause.result is None else _equals(result, cause.result)
+        if where.any():
+            reports.append(
+                f"{where.sum()} of {where.size} paths {cause.text}. {cause.remedy}"
+            )
+            missed_tolerance |= cause.is_of_tolerance
+        is_unexplained = is_unexplained & ~where
     # Under a derivative, `result` may be readable while the values are not.
-    can_advise = (ran_out | needed_shorter).any() and _is_readable((solution, schedule))
+    can_advise = missed_tolerance and _is_readable((solution, schedule))
     if can_advise and schedule.tolerance is not None:
         reports.append(_of_tolerance(solution, schedule.tolerance))
     message = f"The solve failed: {' '.join(reports)} `result` says which paths."
@@ -271,7 +284,10 @@ def _of_tolerance(solution: dfx.Solution, tolerance: Tolerance) -> str:
     else:
         tight = f"`rtol={rtol:.3g}`, and `atol={atol:.3g}` near zero"
     span = abs(float(solution.t1) - float(solution.t0))
-    return f"Too tight: {tight}. For fixed steps, try `dt={span / 1000:.1g}`."
+    advice = f"Too tight: {tight}. For fixed steps, try `dt={span / 1000:.1g}`."
+    if tolerance.reserve:
+        advice += " Paths that stayed finite went on to the end, with a larger error."
+    return advice
 
 
 def report_unresolved(stats: dict[str, Tree], schedule: Schedule) -> None:

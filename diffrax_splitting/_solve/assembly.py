@@ -29,7 +29,7 @@ from .._util.trees import difference, scaled
 from .adaptive import adaptive_steps
 from .arguments import MOST_NOISES, warn_of_many_parts, warn_of_timing
 from .clock import on_a_fine_clock
-from .default_solver import default_solver
+from .default_solver import Aim, default_solver
 from .devices import Layout, as_one_operation, on_devices
 from .fixed import fixed_steps
 from .output import Output
@@ -49,7 +49,8 @@ def _solver_and_equation(
     """The solver, and the equation in that solver's calculus."""
     solver = problem.solver
     if solver is None:
-        solver = default_solver(equation, problem.calculus)
+        aim = Aim.CHEAP_STEPS if schedule.tolerance is None else Aim.ACCURATE_PATHS
+        solver = default_solver(equation, problem.calculus, aim)
         if not solver.undoes_forward_solve:
             message = (
                 "These times decrease, but an Itô SDE can be undone only through the "
@@ -116,6 +117,8 @@ def _solve_one(
         y0, _ = on_every_device((problem.y0, source))
         problem = dataclasses.replace(problem, y0=y0)
     schedule = on_a_fine_clock(problem, source, listed)
+    if schedule.tolerance is not None and schedule.table is None:
+        schedule = schedule.tabulated(len(schedule.before) - 1)
     equation = problem.equation(source, schedule)
     warn_of_many_parts(len(equation.noises), "noise terms", MOST_NOISES)
     named, equation = _solver_and_equation(problem, equation, schedule)
@@ -167,8 +170,6 @@ def solution(
     if schedule.tolerance is not None:
         times = eqxi.nondifferentiable(schedule.times, name="The times of adaptive steps")
         schedule = dataclasses.replace(schedule, times=times)
-        if schedule.table is None:
-            schedule = schedule.tabulated(len(ts) - 1)
     y0 = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, ts.dtype)), problem.y0)
     problem = dataclasses.replace(problem, y0=y0)
 

@@ -1,4 +1,6 @@
-"""The default solver: one rule of the SDE's structure."""
+"""The default solver: one rule of the SDE's structure, and of what was asked for."""
+
+import enum
 
 import diffrax as dfx
 import equinox as eqx
@@ -31,6 +33,11 @@ from .._util import checks
 from .._util.types import Args, Scalar, Tree
 
 
+class Aim(enum.Enum):
+    CHEAP_STEPS = enum.auto()  # that are stable and right in law, however long they are
+    ACCURATE_PATHS = enum.auto()  # as a tolerance asks
+
+
 def _takes(solver: AbstractMethod, equation: Equation) -> bool:
     try:
         solver.check(equation)
@@ -39,10 +46,10 @@ def _takes(solver: AbstractMethod, equation: Equation) -> bool:
     return solver.noise_fields(equation.available) <= equation.available.fields
 
 
-def _is_costly(equation: Equation) -> bool:
+def _is_costly(equation: Equation, aim: Aim) -> bool:
     """Whether a step should evaluate the diffusion as seldom as it can: if that is a
     network, or if many motions are coupled, so that no cheap step has a high order."""
-    if equation.is_additive:
+    if equation.is_additive or aim is Aim.ACCURATE_PATHS:
         return False
     has_many_motions = equation.num_motions > FEW_MOTIONS
     return structure_of(equation).is_network or (
@@ -56,7 +63,13 @@ def _is_semilinear(equation: Equation) -> bool:
     return bool(linear) and set(equation.with_flows(equation.drifts)) == set(linear)
 
 
-def _for_stratonovich(equation: Equation) -> AbstractSplitting:
+def _follows_flows(equation: Equation, aim: Aim) -> bool:
+    """A flow that is not exact buys stability, but would limit the accuracy."""
+    terms = equation.with_flows(equation.drifts + equation.noises)
+    return any(aim is Aim.CHEAP_STEPS or term.field.is_exact for term in terms)
+
+
+def _for_stratonovich(equation: Equation, aim: Aim) -> AbstractSplitting:
     if _is_semilinear(equation):
         # Any other choice would be unstable, so a missing K is an error here.
         equation.check_levy_area(set("WHK"), "`ExponentialSplitting`")
@@ -64,9 +77,9 @@ def _for_stratonovich(equation: Equation) -> AbstractSplitting:
     if _takes(SORT(), equation):
         return SORT()
     has_H = "H" in equation.available.fields
-    if equation.with_flows(equation.drifts + equation.noises):
+    if _follows_flows(equation, aim):
         return HighOrderStrang() if has_H else Strang()
-    if _is_costly(equation):
+    if _is_costly(equation, aim):
         return StratonovichMidpoint()
     if not has_H:
         return ShiftedEuler() if equation.is_additive else Strang()
@@ -74,29 +87,29 @@ def _for_stratonovich(equation: Equation) -> AbstractSplitting:
     return ShiftedODE() if equation.is_additive or commutes(equation) else LevyLeapfrog()
 
 
-def _for_ito(equation: Equation) -> AbstractSplitting:
+def _for_ito(equation: Equation, aim: Aim) -> AbstractSplitting:
     for solver in (CIRSplitting(), HestonSplitting()):
         if _takes(solver, equation):
             return solver
     if _is_semilinear(equation):
         # It takes the correction back without computing it.
-        return Converting(_for_stratonovich(equation), assume_smooth=True)
-    if equation.hidden_noises or _converts(equation):
-        return Converting(_for_stratonovich(equation))
-    is_frozen = _is_costly(equation) or "H" not in equation.available.fields
+        return Converting(_for_stratonovich(equation, aim), assume_smooth=True)
+    if equation.hidden_noises or _converts(equation, aim):
+        return Converting(_for_stratonovich(equation, aim))
+    is_frozen = _is_costly(equation, aim) or "H" not in equation.available.fields
     return ItoRungeKutta(
         "frozen" if is_frozen else None,
         reversible=structure_of(equation).smoothness < Smoothness.ROUGH,
     )
 
 
-def _converts(equation: Equation) -> bool:
+def _converts(equation: Equation, aim: Aim) -> bool:
     """Whether the Itô correction is safe, as it is for a polynomial, and also pays."""
     if structure_of(equation).smoothness > Smoothness.POLYNOMIAL:
         return False
-    if equation.with_flows(equation.drifts + equation.noises):
+    if _follows_flows(equation, aim):
         return True
-    if _is_costly(equation):
+    if _is_costly(equation, aim):
         return False
     # For noise that does not commute, `ItoRungeKutta` has the higher weak order.
     return commutes(equation) or not has_few_independent_motions(equation)
@@ -111,7 +124,7 @@ def choose_solver(
     *,
     calculus: str | None = None,
 ) -> dfx.AbstractSolver:
-    """The solver that `solve` would take for these terms. Give it the same terms.
+    """The solver that `solve` takes for fixed steps. Give it the same terms.
 
     It reads the structure of the traced program and no values, so it works under `jit`.
     It finds a model's terms, Langevin terms, flows, a `linear_drift`, additive and
@@ -137,12 +150,14 @@ def choose_solver(
     checks.one_of("calculus", calculus, "ito", "stratonovich")
 
     def choose(terms: dfx.AbstractTerm, y0: Tree, args: Args) -> AbstractSplitting:
-        return default_solver(equation_at(terms, t0, y0, args), calculus)
+        return default_solver(equation_at(terms, t0, y0, args), calculus, Aim.CHEAP_STEPS)
 
     # Arrays are traced, as they are in a solve, so that both see one program.
     return eqx.filter_eval_shape(choose, terms, y0, args)
 
 
-def default_solver(equation: Equation, calculus: str | None) -> AbstractSplitting:
+def default_solver(
+    equation: Equation, calculus: str | None, aim: Aim
+) -> AbstractSplitting:
     is_ito = calculus_of(equation).is_ito(calculus)
-    return _for_ito(equation) if is_ito else _for_stratonovich(equation)
+    return _for_ito(equation, aim) if is_ito else _for_stratonovich(equation, aim)

@@ -29,7 +29,7 @@ from .._sde.step import first_failure
 from .._sde.structure import is_scheduled
 from .._util.trees import as_arrays, size_of, where
 from .._util.types import SolverState, Tree
-from .output import Saved
+from .output import Saved, with_rows
 from .run import Outcome, Run, check_keeps_apart
 from .schedule import Count, ListedStep
 
@@ -119,8 +119,7 @@ def _take_block(
 
     increments = jax.vmap(draw)(steps) if plan.draws_ahead else None
     inputs = run.output.arguments.rows(steps.gap)
-    with threaded(run.size):
-        return lax.scan(take, carry, (steps, increments, inputs))
+    return lax.scan(take, carry, (steps, increments, inputs))
 
 
 def _is_running(progress: _Progress) -> Array:
@@ -181,7 +180,7 @@ def fixed_steps(run: Run) -> Outcome:
             is_running=(taken < last)
             & ~jnp.asarray(run.solver.has_stopped(carry.solver_state)),
             carry=carry,
-            saved=run.output.written(progress.saved, steps, *states),
+            saved=with_rows(progress.saved, run.output.rows(steps, *states)),
             meter_state=meter_state,
         )
 
@@ -192,7 +191,8 @@ def fixed_steps(run: Run) -> Outcome:
         saved=run.output.start(run.solver.running_statistics(state)),
         meter_state=None if meter is None else meter.init(),
     )
-    end = _repeat(run, turn, on_every_device(first), plan.blocks)
+    with threaded(run.size):
+        end = _repeat(run, turn, on_every_device(first), plan.blocks)
     if meter is not None:
         meter.close(end.meter_state)
     has_stopped = jnp.asarray(run.solver.has_stopped(end.carry.solver_state))

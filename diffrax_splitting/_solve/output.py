@@ -4,12 +4,12 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from .._backend.loops import zeros_unless
 from .._util.trees import as_arrays, rows, stays_finite, where
 from .._util.types import Args, Field, Tree
 from .schedule import ListedStep, Schedule
@@ -35,6 +35,30 @@ class Saved(NamedTuple):
     is_finite: Array | None  # of the state, if the value is something else
     statistics: dict[str, Array]
 
+    @property
+    def num_times(self) -> int:
+        return len(jax.tree.leaves(self)[0])
+
+
+class Rows(NamedTuple):
+    """A row for each of some steps, on a first axis."""
+
+    is_saved: Array
+    places: Array  # among the listed times
+    values: Saved
+
+
+def with_rows(saved: Saved, rows: Rows) -> Saved:
+    # Rows that are not saved go beyond the end. A gradient is linear only if no two
+    # places are alike.
+    beyond = saved.num_times + jnp.arange(len(rows.places), dtype=jnp.int32)
+    places = jnp.where(rows.is_saved, rows.places, beyond)
+    return jax.tree.map(
+        lambda x, new: x.at[places].set(new, mode="drop", unique_indices=True),
+        saved,
+        rows.values,
+    )
+
 
 @dataclasses.dataclass(frozen=True)
 class Output:
@@ -58,34 +82,20 @@ class Output:
             room, self._kept(jnp.zeros((), jnp.int32), self.y0, statistics)
         )
 
-    def written(
-        self, saved: Saved, steps: ListedStep, states: Tree, statistics: dict[str, Array]
-    ) -> Saved:
-        """With the `states` and `statistics` after those `steps` that end a gap."""
+    def rows(self, steps: ListedStep, states: Tree, statistics: dict[str, Array]) -> Rows:
+        """What is kept of the `states` and `statistics` after these `steps`."""
         is_saved = steps.ends_gap & ~steps.is_spare
-        # The others go beyond the end. A gradient is linear only if no two places are
-        # alike.
-        beyond = len(self.schedule.before) + jnp.arange(len(is_saved), dtype=jnp.int32)
-        places = jnp.where(is_saved, steps.gap + 1, beyond)
+        places = steps.gap + 1
 
         def kept() -> Saved:
-            return jax.vmap(self._kept)(steps.gap + 1, states, statistics)
+            return jax.vmap(self._kept)(places, states, statistics)
 
         # A branch skips `save` in a block that ends no gap, but makes XLA transpose the
         # states. It pays only if there are no more listed times than blocks.
         num_blocks = self.schedule.bound / len(is_saved)
         if self._is_plain or len(self.schedule.before) > num_blocks:
-            values = kept()
-        else:
-            blank = jax.tree.map(
-                lambda x: jnp.zeros_like(x, shape=(len(places), *x.shape[1:])), saved
-            )
-            values = lax.cond(eqxi.unvmap_any(jnp.any(is_saved)), kept, lambda: blank)
-        return jax.tree.map(
-            lambda x, new: x.at[places].set(new, mode="drop", unique_indices=True),
-            saved,
-            values,
-        )
+            return Rows(is_saved, places, kept())
+        return Rows(is_saved, places, zeros_unless(is_saved, kept))
 
     def held(
         self, saved: Saved, is_held: Array, y: Tree, statistics: dict[str, Array]

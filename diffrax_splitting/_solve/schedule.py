@@ -21,6 +21,7 @@ from .._util.types import Scalar
 _MOST_TABULATED = 2**14
 _MOST_IF_TRACED = 2**20
 _MOST_ATTEMPTS = 2**13
+_RESERVE = 2**10
 # Times are coarse if their rounding is this share of a gap. Beyond the second, a field
 # that reads them would be wrong.
 _COARSE = 1e-3
@@ -61,6 +62,8 @@ class Tolerance(NamedTuple):
     rtol: Array
     atol: Array
     longest_step: Array | None
+    # The last attempts, which finish a path whatever its error. With none, it stops.
+    reserve: int
 
 
 class Schedule(eqx.Module):
@@ -250,7 +253,8 @@ def schedule_for(
         rtol=jnp.asarray(rtol, times.ts.dtype),
         atol=jnp.asarray(atol, times.ts.dtype),
         longest_step=None if dt is None else jnp.asarray(dt, times.ts.dtype),
+        reserve=0 if max_steps else _RESERVE + len(times.gaps),
     )
     # The attempts that `dt` needs are added in multiples, to compile again only seldom.
     attempts = _MOST_ATTEMPTS * (1 + round(fewest / _MOST_ATTEMPTS)) + len(times.gaps)
-    return _by_tolerance(times, tolerance, max_steps or attempts)
+    return _by_tolerance(times, tolerance, max_steps or attempts + tolerance.reserve)

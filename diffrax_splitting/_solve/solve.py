@@ -77,8 +77,8 @@ def solve(
         rtol: With `atol`, makes the steps adapt. They aim to keep the error of the whole
             solve below `atol + rtol * |y|`.
         atol: See `rtol`.
-        solver: By default that of `choose_solver`. An Itô SDE is converted for a
-            Stratonovich solver.
+        solver: By default that of `choose_solver`, or with tolerances a more accurate
+            one where that pays. An Itô SDE is converted for a Stratonovich solver.
         inputs: A PyTree whose arrays have a row for each gap. Within gap i, every
             function gets `(args, inputs[i])` in place of `args`. A row of a
             `DataFrame` may be read by the names of its columns, or as a vector.
@@ -94,8 +94,10 @@ def solve(
         estimate_error: Whether to solve again on the same path with half the step, and
             put the size of the error of `ys` in `stats["error"]`.
         calculus: As for `choose_solver`, if `sde` is a function.
-        max_steps: A bound for adaptive steps (by default 8,192 attempts of up to 16
-            steps), or for a `dt` when it or `ts` is traced (2**20 steps).
+        max_steps: A bound for a `dt` when it or `ts` is traced (by default 2**20 steps),
+            or on the attempts of adaptive steps, which take up to 16 steps each. Without
+            it, a path that cannot meet its tolerance goes on to the end on longer steps,
+            and its `result` says so.
         checkpoint_every: A gradient stores the state once in this many steps, and
             recomputes the rest.
         progress_meter: One of Diffrax's.

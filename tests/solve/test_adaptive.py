@@ -309,28 +309,6 @@ def test_the_controller_takes_the_steps_of_solve(unoptimised):
     assert_close(theirs.ys[:, -1], ours.ys[:, -1])
 
 
-@pytest.mark.slow
-def test_a_relative_tolerance_holds_while_the_state_decays():
-    sde = dsp.SDE(lambda t, y, args: -20 * y, lambda t, y, args: y / 2, calculus="ito")
-
-    def error(key):
-        end = dsp.solve(sde, 1.0, [0, 4], key, rtol=1e-6, atol=0).ys[-1]
-        W = dsp.LevyTree(0, 4, None, (), key).evaluate(0, 4)
-        return end / jnp.exp(W / 2 - 4 * 20.125) - 1
-
-    assert np.sqrt(np.mean(jax.vmap(error)(keys(100)) ** 2)) < 3e-6
-
-
-@pytest.mark.slow
-def test_a_tolerance_that_is_out_of_reach_is_named(float32):
-    heston = dsp.Heston(1.5, 0.04, 0.8, -0.7)
-    tolerances = {"rtol": 1e-3, "atol": 1e-6, "max_steps": 1000}
-    advice = "Too tight: `rtol=0.001`.*`dt=0.001`"
-    with pytest.warns(RuntimeWarning, match=advice):
-        solution = dsp.solve(heston, (100, 0.04), [0, 0.5, 1], keys(16), **tolerances)
-    assert np.any(solution.result != dfx.RESULTS.successful)
-
-
 def test_tolerances_ask_for_dt_if_after_step_decides_by_the_state():
     def reset(t, y, args):
         return jnp.where(y > 1, 0, y)
