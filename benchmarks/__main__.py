@@ -6,11 +6,25 @@ from pathlib import Path
 
 import jax
 
-from . import closed_forms, exotics, learning, means, models, overheads, paper, suite, training
+from . import (
+    closed_forms,
+    exotics,
+    headlines,
+    learning,
+    means,
+    models,
+    overheads,
+    paper,
+    suite,
+    training,
+    waiting,
+)
 from .problems import suite_problems
 from .timing import print_machine
 
 IN_FLOAT32 = {
+    "first_calls": waiting.first_calls,
+    "settings": waiting.settings,
     "hooks": overheads.hooks,
     "gradients": training.gradients,
     "latent_lorenz": learning.latent_lorenz,
@@ -24,7 +38,9 @@ IN_FLOAT32 = {
 IN_FLOAT64 = {
     "suite": suite.run,
     "closed_forms": closed_forms.run,
-    "drop_in": suite.drop_in,
+    "drop_in": headlines.drop_in,
+    "adaptive": headlines.adaptive,
+    "picture": headlines.picture,
     "same_steps": overheads.same_steps,
     "slow_forms": overheads.slow_forms,
     "first_passage": means.first_passage,

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import diffrax as dfx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -17,7 +18,16 @@ from heston_option import exact_call
 
 from .overheads import against_scan, print_scan_header
 from .problems import keys
-from .timing import compiled, print_header, print_row, race, ratio
+from .timing import (
+    MOST_EXTRAPOLATION,
+    NOT_REACHED,
+    Entry,
+    compiled,
+    print_header,
+    print_row,
+    race,
+    ratio,
+)
 
 ALLOWED_BIAS = 1e-3
 TIMED_PATHS = 8192
@@ -30,6 +40,7 @@ class Contest(NamedTuple):
     scan: Sample
     exact: np.ndarray
     shape: tuple[int, ...] = ()
+    diffrax: Sample | None = None  # the scan's method, in `diffeqsolve`
 
 
 def _noise(source: object, steps: int, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -57,7 +68,29 @@ def _bias(
     ]
 
 
-def _steps_needed(sample: Sample, contest: Contest, paths: int) -> tuple[int, str]:
+class _Needed(NamedTuple):
+    steps: int
+    tried: int  # the steps from which those are extrapolated
+    evidence: str
+
+    @property
+    def is_reached(self) -> bool:
+        return self.steps <= MOST_EXTRAPOLATION * self.tried
+
+    def __str__(self) -> str:
+        if not self.is_reached:
+            return NOT_REACHED
+        return str(self.steps) + "*" * (self.steps != self.tried)
+
+    def timed(self, sample: Sample) -> Entry:
+        """On no more steps than may be extrapolated."""
+        steps = min(self.steps, MOST_EXTRAPOLATION * self.tried)
+        return compiled(
+            jax.vmap(functools.partial(sample, steps=steps)), keys(TIMED_PATHS)
+        )
+
+
+def _steps_needed(sample: Sample, contest: Contest, paths: int) -> _Needed:
     """Fourfold until the bias is allowed. If noise hides it first, or beyond 64 steps,
     the last bias that stood out is extrapolated at weak order 1."""
     needed = None
@@ -65,30 +98,28 @@ def _steps_needed(sample: Sample, contest: Contest, paths: int) -> tuple[int, st
         bias, error = _bias(sample, contest, steps, paths)
         evidence = f"{bias:.2%} ± {error:.2%} at {steps}"
         if max(bias, 2 * error) < ALLOWED_BIAS:
-            return steps, evidence
+            return _Needed(steps, steps, evidence)
         if needed is not None and bias < 3 * error:
             break
-        needed = int(np.ceil(steps * bias / ALLOWED_BIAS)), f"{evidence}*"
+        needed = _Needed(int(np.ceil(steps * bias / ALLOWED_BIAS)), steps, evidence)
     assert needed is not None
     return needed
 
 
 def _to_a_bias(contests: dict[str, Contest], paths: int) -> None:
     print_header(
-        *("to a bias of 0.1%", "our bias", "the scan's bias"),
-        *("steps: ours, the scan's", "our time over the scan's"),
+        *("to a bias of 0.1%", "our bias", "the scan's bias", "steps: ours, the scan's"),
+        *("speed-up over the scan", "over Diffrax"),
     )
     for name, contest in contests.items():
-        samples = (contest.ours, contest.scan)
-        counts, biases = zip(
-            *(_steps_needed(x, contest, paths) for x in samples), strict=True
-        )
-        entries = [
-            compiled(jax.vmap(functools.partial(sample, steps=steps)), keys(TIMED_PATHS))
-            for sample, steps in zip(samples, counts, strict=True)
-        ]
-        race(*entries)
-        print_row(name, *biases, f"{counts[0]}, {counts[1]}", ratio(*entries))
+        ours = _steps_needed(contest.ours, contest, paths)
+        eulers = _steps_needed(contest.scan, contest, paths)
+        mine = ours.timed(contest.ours)
+        peers = [eulers.timed(x) for x in (contest.scan, contest.diffrax) if x]
+        race(mine, *peers)
+        form = "{}" if eulers.is_reached else "over {}"
+        gains = [form.format(ratio(peer, mine)) for peer in peers]
+        print_row(name, ours.evidence, eulers.evidence, f"{ours}, {eulers}", *gains)
 
 
 def _with_greeks(price: Callable[..., Array]) -> Sample:
@@ -123,7 +154,7 @@ def _root(x: Array) -> Array:
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
-def _heston_step(model: dsp.Heston, y: tuple, W: Array, h: float) -> tuple[Array, Array]:
+def heston_step(model: dsp.Heston, y: tuple, W: Array, h: float) -> tuple[Array, Array]:
     """Euler's, with full truncation."""
     price, v = y
     of_price = (1 - model.rho**2) ** 0.5 * W[0] + model.rho * W[1]
@@ -152,10 +183,28 @@ def barriers() -> None:
         (y, alive), _ = lax.scan(step, (p[0], 1.0), _noise(source, steps, ())[0])
         return jnp.maximum(y - 100, 0) * alive
 
+    def in_diffeqsolve(p: Array, key: Array, steps: int) -> Array:
+        terms = stock(p[1]).terms(dfx.UnsafeBrownianPath((), key))
+        ys = dfx.diffeqsolve(
+            terms,
+            dfx.Euler(),
+            t0=0,
+            t1=1,
+            dt0=1 / steps,
+            y0=p[0],
+            saveat=dfx.SaveAt(t0=True, steps=True),
+            adjoint=dfx.ForwardMode(),
+            max_steps=steps,
+            throw=False,
+        ).ys
+        chances = _stays(ys[:-1], ys[1:], p[1] ** 2 / steps)
+        alive = jnp.exp(jnp.sum(jnp.log(jnp.maximum(chances, 1e-30))))
+        return jnp.maximum(ys[-1] - 100, 0) * alive
+
     def scan_of_heston(p: Array, source: object, steps: int) -> Array:
         def step(state: tuple, W: Array) -> tuple[tuple, None]:
             y, alive = state
-            following = _heston_step(heston, y, W, 1 / steps)
+            following = heston_step(heston, y, W, 1 / steps)
             return (following, alive * _stays(y[0], following[0], y[1] / steps)), None
 
         first = ((p[0], p[1] ** 2), 1.0)
@@ -173,6 +222,7 @@ def barriers() -> None:
             _with_greeks(lambda p, x, steps: _knock_out(stock(p[1]), p[0], x, steps)),
             _with_greeks(scan_of_stock),
             exact(lambda spot, sigma: barrier_option.call(spot, sigma, 100.0, 0.0)),
+            diffrax=_with_greeks(in_diffeqsolve),
         ),
         "the same: Heston's model": Contest(
             _with_greeks(
@@ -220,7 +270,7 @@ def jumps() -> None:
         def step(y: tuple, row: tuple[Array, ...]) -> tuple[tuple, None]:
             W, toss, size = row
             if is_bates:
-                price, v = _heston_step(heston, y, W, h)
+                price, v = heston_step(heston, y, W, h)
             else:
                 price, v = y[0] * (1 + drift * h + sigma * W), y[1]
             jump = jnp.exp(bates.mean + bates.deviation * size)

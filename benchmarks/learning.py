@@ -111,6 +111,38 @@ def scan_of_sampler(network: eqx.nn.MLP, key: Array, steps: int) -> tuple[Array,
     return lax.scan(step, (jnp.zeros(2), jnp.zeros(())), rows)[0]
 
 
+def diffrax_of_sampler(
+    network: eqx.nn.MLP, key: Array, steps: int
+) -> tuple[Array, Array]:
+    """The same with Diffrax's `Euler`, its tree and its default adjoint."""
+
+    def drift(t: Array, state: Array, args: None) -> Array:
+        u = network(jnp.append(state[:2], t))
+        return jnp.append(sampler.SIGMA * u, jnp.sum(u**2) / 2)
+
+    bm = dfx.VirtualBrownianTree(0, 1, 1 / steps / 2, (2,), key)
+    noise = dfx.ControlTerm(lambda t, state, args: sampler.SIGMA * jnp.eye(3, 2), bm)
+    [end] = dfx.diffeqsolve(
+        dfx.MultiTerm(dfx.ODETerm(drift), noise),
+        dfx.Euler(),
+        t0=0,
+        t1=1,
+        dt0=1 / steps,
+        y0=jnp.zeros(3),
+        adjoint=dfx.RecursiveCheckpointAdjoint(steps),
+        max_steps=steps,
+    ).ys
+    return end[:2], end[2]
+
+
+class Peer(NamedTuple):
+    """It is timed, and not trained. Euler's method would have the scan's losses."""
+
+    entry: Entry
+    steps: int
+    is_euler: bool = False
+
+
 class Training(NamedTuple):
     new_model: Callable[[Array], PyTree]
     optimiser: optax.GradientTransformation
@@ -149,7 +181,7 @@ def _compare(
     training: Training,
     methods: dict[str, Callable[[int], Callable]],
     counts: Sequence[int],
-    others: dict[str, Entry],
+    others: dict[str, Peer],
 ) -> None:
     """The first method is the scan. Its best last loss is the one to reach."""
     entries = {
@@ -157,7 +189,7 @@ def _compare(
         for name, path in methods.items()
         for count in counts
     }
-    race(*entries.values(), *others.values(), rounds=7)
+    race(*entries.values(), *(peer.entry for peer in others.values()), rounds=7)
     judge = jax.jit(lambda arrays: training.judge(training.whole(arrays)))
     losses = {
         (name, count): training.losses(entry, judge, training.iterations(count))
@@ -166,10 +198,10 @@ def _compare(
     scan = next(iter(methods))
     target = min(losses[scan, count][-1] for count in counts)
 
-    def seconds_to_target(name: tuple[str, int]) -> float:
+    def seconds_to_target(name: tuple[str, int], entry: Entry) -> float:
         [reached] = np.nonzero(losses[name] <= target)
         share = (reached[0] + 1) / JUDGINGS if reached.size else np.nan
-        return share * training.iterations(name[1]) * entries[name].median
+        return share * training.iterations(name[1]) * entry.median
 
     print_header(
         *("method", "steps", "ms", "over the scan's", "memory", "compiling"),
@@ -180,12 +212,13 @@ def _compare(
             *(name, count, entry.milliseconds, ratio(entry, entries[scan, count])),
             *(entry.memory, entry.compile_time),
             ", ".join(f"{loss:.3g}" for loss in losses[name, count]),
-            rounded(seconds_to_target((name, count))),
+            rounded(seconds_to_target((name, count), entry)),
         )
-    for name, entry in others.items():
-        over_scan = ratio(entry, entries[scan, counts[0]])
+    for name, (entry, count, is_euler) in others.items():
+        over_scan = ratio(entry, entries[scan, count])
         costs = entry.milliseconds, over_scan, entry.memory, entry.compile_time
-        print_row(name, counts[0], *costs, "", "")
+        seconds = seconds_to_target((scan, count), entry) if is_euler else np.nan
+        print_row(name, count, *costs, "", rounded(seconds))
 
 
 def latent_lorenz() -> None:
@@ -206,15 +239,17 @@ def latent_lorenz() -> None:
         ),
     }
     others = {
-        f"Diffrax's `{type(solver).__name__}`": training.entry(
-            functools.partial(diffrax_path, solver=solver)
+        f"Diffrax's `{type(solver).__name__}`": Peer(
+            training.entry(functools.partial(diffrax_path, solver=solver)), steps=1
         )
         for solver in (dfx.Euler(), dfx.ReversibleHeun())
     }
     if importlib.util.find_spec("torchsde"):
         from .torchsde_lorenz import iteration
 
-        others["torchsde's `euler`"] = Entry(iteration(np.array(data[:64])))
+        others["torchsde's `euler`"] = Peer(
+            Entry(iteration(np.array(data[:64]))), steps=1
+        )
     _compare(training, methods, (1, 2, 4), others)
 
 
@@ -231,4 +266,6 @@ def path_integral_sampler() -> None:
         "the scan": lambda n: functools.partial(scan_of_sampler, steps=n),
         "`ShiftedMidpoint`": lambda n: functools.partial(sampler.steered, steps=n),
     }
-    _compare(training, methods, (16, 32, 64), {})
+    euler = training.entry(functools.partial(diffrax_of_sampler, steps=64))
+    others = {"Diffrax's `Euler`": Peer(euler, steps=64, is_euler=True)}
+    _compare(training, methods, (16, 32, 64), others)

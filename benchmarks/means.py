@@ -20,7 +20,15 @@ from heston_option import exact_call
 
 from .models import cir_laplace
 from .problems import Problem, euler_scan, ito, keys
-from .timing import compiled, print_header, print_row, race, ratio, rounded
+from .timing import (
+    MOST_EXTRAPOLATION,
+    compiled,
+    print_header,
+    print_row,
+    race,
+    ratio,
+    rounded,
+)
 
 BIAS = 1e-3
 
@@ -91,7 +99,7 @@ class Mean(NamedTuple):
         """By doubling, and whether the last is extrapolated at weak order 1."""
         steps = self.dates
         while (bias := np.max(abs(self.expectation(steps, solver) / exact - 1))) > BIAS:
-            if steps >= 32:
+            if steps >= 64:
                 return self.dates * math.ceil(steps * bias / BIAS / self.dates), True
             steps *= 2
         return steps, False
@@ -139,8 +147,9 @@ def to_a_bias() -> None:
         ours = compiled(functools.partial(mean.ours, steps=steps), keys(8192))
         scan = compiled(functools.partial(mean.scan, steps=eulers), keys(8192))
         diffrax = compiled(functools.partial(mean.diffrax, steps=eulers), keys(8192))
-        scan.is_extrapolated = is_extrapolated
-        diffrax.is_extrapolated = is_extrapolated
+        for entry in (scan, diffrax):
+            entry.is_extrapolated = is_extrapolated
+            entry.is_reached = eulers <= 64 * MOST_EXTRAPOLATION
         race(ours, scan, diffrax)
         counts = f"{steps}, {eulers}" + "*" * is_extrapolated
         print_row(name, counts, ratio(scan, ours), ratio(diffrax, ours))

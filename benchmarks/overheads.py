@@ -22,8 +22,8 @@ def print_scan_header(title: str) -> None:
 
 
 def against_scan(name: str, ours: Callable, scan: Callable, *arguments: object) -> None:
-    mine = compiled(ours, *arguments)
-    theirs = compiled(scan, *arguments)
+    mine = compiled(ours, *arguments, tries=2)
+    theirs = compiled(scan, *arguments, tries=2)
     race(mine, theirs, rounds=9)
     print_row(
         name,

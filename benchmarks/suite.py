@@ -20,7 +20,16 @@ from jax.flatten_util import ravel_pytree
 import diffrax_splitting as dsp
 
 from .problems import Problem, keys, suite_problems
-from .timing import Entry, compiled, print_table, race, ratio, rounded
+from .timing import (
+    MOST_EXTRAPOLATION,
+    Entry,
+    compiled,
+    print_table,
+    race,
+    ratio,
+    rounded,
+    unreached,
+)
 
 WEAK_TARGET = 1e-3
 REFERENCE_STEPS = 2**14
@@ -49,7 +58,7 @@ def cost_at(errors: Sequence[float], costs: Sequence[float], target: float) -> f
     return float(np.exp(log_costs[-1] + (np.log(target) - log_errors[-1]) / slope))
 
 
-def _end(solution: dfx.Solution) -> Array:
+def end_of(solution: dfx.Solution) -> Array:
     return ravel_pytree(jax.tree.map(lambda x: x[-1], solution.ys))[0]
 
 
@@ -58,11 +67,23 @@ class Steps(NamedTuple):
 
     strong: float
     weak: float
+    strong_errors: dict[int, float]  # for each count that was tried
+
+    def to_reach(self, error: float) -> float:
+        return cost_at(list(self.strong_errors.values()), list(self.strong_errors), error)
+
+
+class StepsOfAll(NamedTuple):
+    ours: Steps  # of the default solver
+    peer: Steps
+    euler: Steps
 
 
 def timed(solve: Callable[[Array, int], object], steps: float) -> Entry:
     """`solve(key, steps)` on all the paths."""
-    count = math.ceil(min(np.nan_to_num(steps, nan=1), MOST_STEPS))
+    if not steps <= MOST_EXTRAPOLATION * MOST_STEPS:
+        return unreached()
+    count = math.ceil(min(steps, MOST_STEPS))
     entry = compiled(jax.vmap(lambda key: solve(key, count)), keys())
     entry.is_extrapolated = not steps <= MOST_STEPS
     entry.scale = steps / count if entry.is_extrapolated else 1.0
@@ -77,11 +98,11 @@ class Study:
             blocks = dsp.Substeps(self.default, 16)
             options = {"solver": blocks, "steps": REFERENCE_STEPS // 16}
             solve = jax.vmap(
-                lambda key: _end(problem.solve(problem.tree(key), **options))
+                lambda key: end_of(problem.solve(problem.tree(key), **options))
             )
         else:
             options = dict.fromkeys(("rtol", "atol"), problem.reference_tolerance)
-            solve = jax.vmap(lambda key: _end(problem.solve(key, **options)))
+            solve = jax.vmap(lambda key: end_of(problem.solve(key, **options)))
         self.reference = np.asarray(jax.jit(solve)(keys()))
         self.size = float(np.sqrt(np.mean(self.reference**2)))
 
@@ -97,7 +118,7 @@ class Study:
         """Of `solve(bm, dt)`, by doubling."""
         problem = self.problem
         ends = jax.jit(
-            lambda dt: jax.vmap(lambda key: _end(solve(problem.tree(key), dt)))(keys())
+            lambda dt: jax.vmap(lambda key: end_of(solve(problem.tree(key), dt)))(keys())
         )
         counts = []
         strong = []
@@ -112,6 +133,7 @@ class Study:
         return Steps(
             strong=cost_at(strong, counts, problem.target),
             weak=cost_at(weak, counts, WEAK_TARGET),
+            strong_errors=dict(zip(counts, strong, strict=True)),
         )
 
     def steps_of_ours(self, solver: dfx.AbstractSolver) -> Steps:
@@ -128,13 +150,21 @@ class Study:
 
         return self.steps_needed(solve)
 
+    @functools.cached_property
+    def steps(self) -> StepsOfAll:
+        return StepsOfAll(
+            ours=self.steps_of_ours(self.default),
+            peer=self.steps_of_diffraxs(self.problem.peer),
+            euler=self.steps_of_diffraxs(dfx.Euler()),
+        )
+
     def ours(self, solver: dfx.AbstractSolver, key: Array, steps: int) -> Array:
-        return _end(self.problem.solve(key, steps=steps, solver=solver))
+        return end_of(self.problem.solve(key, steps=steps, solver=solver))
 
     def peer(self, bm: dfx.AbstractBrownianPath, steps: int) -> Array:
         problem = self.problem
         terms = problem.plain_terms(bm, convert=True)
-        return _end(problem.diffeqsolve(terms, problem.peer, problem.t1 / steps))
+        return end_of(problem.diffeqsolve(terms, problem.peer, problem.t1 / steps))
 
     def peer_on_unsafe_path(self, key: Array, steps: int) -> Array:
         is_langevin = self.problem.is_function
@@ -149,25 +179,32 @@ class Study:
         solution = self.problem.solve(
             key, rtol=tolerance / 2, atol=tolerance * self.size / 2
         )
-        return _end(solution), solution.stats["num_steps"]
+        return end_of(solution), solution.stats["num_steps"]
 
-    def tolerance_needed(self) -> tuple[float, np.ndarray]:
+    def tolerance_needed(
+        self, adaptive: Callable, target: float
+    ) -> tuple[float, np.ndarray]:
         """Also the error over the tolerance, for each that was tried."""
-        target = self.problem.target
-        solve = jax.jit(jax.vmap(self.adaptive, (0, None)))
+        solve = jax.jit(jax.vmap(adaptive, (0, None)))
         tolerances = []
         errors = []
-        while len(errors) < 3 or target < errors[-1] < np.inf:
+        while len(errors) < 3 or (target < errors[-1] < np.inf and len(errors) < 16):
             tolerances.append(100 * target / 10 ** (len(errors) / 2))
             errors.append(self.strong_error(solve(keys(), tolerances[-1])[0]))
         tightness = cost_at(errors, np.reciprocal(tolerances), target)
         return 1 / tightness, np.divide(errors, tolerances)
 
 
-def _against_peers(study: Study, steps: Steps) -> tuple[dict, dict]:
+@functools.cache
+def study_of(name: str) -> Study:
+    # The rates of the reaction network stay far above 0.
+    warnings.filterwarnings("ignore", "`to_stratonovich` may give")
+    return Study(suite_problems()[name])
+
+
+def _against_peers(study: Study) -> tuple[dict, dict]:
     """A row for the strong error, and one for the weak."""
-    peer = study.steps_of_diffraxs(study.problem.peer)
-    euler = study.steps_of_diffraxs(dfx.Euler())
+    steps, peer, euler = study.steps
 
     def row(kind: str) -> dict:
         ours = timed(functools.partial(study.ours, study.default), getattr(steps, kind))
@@ -185,15 +222,16 @@ def _against_peers(study: Study, steps: Steps) -> tuple[dict, dict]:
     return row("strong"), row("weak")
 
 
-def _against_fixed_steps(study: Study, steps: Steps) -> dict:
-    tolerance, shares = study.tolerance_needed()
+def _against_fixed_steps(study: Study) -> dict:
+    steps = study.steps.ours
+    tolerance, shares = study.tolerance_needed(study.adaptive, study.problem.target)
     adaptive = compiled(jax.vmap(study.adaptive, (0, None)), keys(), tolerance)
     default = timed(functools.partial(study.ours, study.default), steps.strong)
     others = [
         timed(functools.partial(study.ours, solver), study.steps_of_ours(solver).strong)
         for solver in study.problem.others
     ]
-    race(adaptive, default, *others, rounds=3)
+    race(adaptive, default, *others, rounds=5)
     best = min([default, *others], key=lambda x: np.nan_to_num(x.median, nan=np.inf))
 
     count = math.ceil(min(steps.strong, 2**16))
@@ -214,59 +252,15 @@ def _against_fixed_steps(study: Study, steps: Steps) -> dict:
 
 def run(names: Sequence[str] | None) -> None:
     """Three tables: strong errors, weak errors, and adaptive steps over fixed ones."""
-    # The rates of the reaction network stay far above 0.
-    warnings.filterwarnings("ignore", "`to_stratonovich` may give")
-    problems = suite_problems()
     strong_rows = []
     weak_rows = []
     adaptive_rows = []
-    for name in names or problems:
+    for name in names or suite_problems():
         print(f"Measuring {name}.", flush=True)
-        study = Study(problems[name])
-        steps = study.steps_of_ours(study.default)
-        strong, weak = _against_peers(study, steps)
+        study = study_of(name)
+        strong, weak = _against_peers(study)
         strong_rows.append({"problem": name, "error": study.problem.target} | strong)
         weak_rows.append({"problem": name} | weak)
-        adaptive_rows.append({"problem": name} | _against_fixed_steps(study, steps))
+        adaptive_rows.append({"problem": name} | _against_fixed_steps(study))
     for rows in (strong_rows, weak_rows, adaptive_rows):
         print_table(rows)
-
-
-def _drop_in_row(study: Study) -> dict:
-    problem = study.problem
-
-    def ours(key: Array, steps: int) -> Array:
-        terms = problem.terms(problem.grid(key, steps))
-        return _end(problem.diffeqsolve(terms, study.default, problem.t1 / steps))
-
-    def on_their_tree(key: Array, steps: int) -> Array:
-        tol = problem.t1 / steps / 2
-        bm = dfx.VirtualBrownianTree(
-            0, problem.t1, tol, problem.shape, key, dfx.SpaceTimeLevyArea
-        )
-        return study.peer(bm, steps)
-
-    peer_steps = study.steps_of_diffraxs(problem.peer).strong
-    mine = timed(ours, study.steps_of_ours(study.default).strong)
-    peers = {
-        "speed-up over Diffrax on its tree": timed(on_their_tree, peer_steps),
-        "on its unsafe path": timed(study.peer_on_unsafe_path, peer_steps),
-        "on our grid": timed(
-            lambda key, n: study.peer(problem.grid(key, n), n), peer_steps
-        ),
-        "over the scan": timed(study.scan, study.steps_of_diffraxs(dfx.Euler()).strong),
-    }
-    race(mine, *peers.values(), rounds=3)
-    return {"our ms": mine.milliseconds} | {
-        name: ratio(x, mine) for name, x in peers.items()
-    }
-
-
-def drop_in() -> None:
-    """`diffeqsolve` with the solver of `choose_solver` on a `LevyGrid`."""
-    warnings.filterwarnings("ignore", "`to_stratonovich` may give")
-    problems = suite_problems()
-    names = ("double well", "reaction network", "local volatility")
-    print_table(
-        [{"problem": name} | _drop_in_row(Study(problems[name])) for name in names]
-    )

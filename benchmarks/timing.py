@@ -13,6 +13,9 @@ import numpy as np
 # Work that takes so many seconds gets no warm-up, and two turns.
 _LONG = 2.0
 _TURN = 0.1
+# No figure is given for steps that are extrapolated by more than this factor.
+MOST_EXTRAPOLATION = 10
+NOT_REACHED = "not reached"
 
 
 @dataclasses.dataclass
@@ -26,6 +29,7 @@ class Entry:
     # Work that is too long to run is timed in part, and its time multiplied by this.
     scale: float = 1.0
     is_extrapolated: bool = False
+    is_reached: bool = True  # the error that it should have
     seconds: list[float] = dataclasses.field(default_factory=list)
 
     def once(self) -> float:
@@ -35,7 +39,7 @@ class Entry:
 
     @property
     def median(self) -> float:
-        return self.scale * float(np.median(self.seconds))
+        return self.scale * float(np.median(self.seconds)) if self.is_reached else np.nan
 
     @property
     def milliseconds(self) -> str:
@@ -50,21 +54,30 @@ class Entry:
         return f"{self.bytes / 1e6:.1f} MB"
 
 
-def compiled(function: Callable, *arguments: object) -> Entry:
-    """Compile time runs from empty caches, and includes tracing."""
-    jax.clear_caches()
-    start = time.perf_counter()
-    executable = jax.jit(function).lower(*arguments).compile()
+def compiled(function: Callable, *arguments: object, tries: int = 1) -> Entry:
+    """Compile time runs from empty caches, includes tracing, and is the least of the
+    `tries`."""
+    seconds = []
+    for _ in range(tries):
+        jax.clear_caches()
+        start = time.perf_counter()
+        executable = jax.jit(function).lower(*arguments).compile()
+        seconds.append(time.perf_counter() - start)
     return Entry(
         run=lambda: executable(*arguments),
         executable=executable,
-        compile_seconds=time.perf_counter() - start,
+        compile_seconds=min(seconds),
         bytes=executable.memory_analysis().temp_size_in_bytes,
     )
 
 
+def unreached() -> Entry:
+    return Entry(run=lambda: None, is_reached=False)
+
+
 def race(*entries: Entry, rounds: int = 5) -> None:
     """After a warm-up, gives each entry `rounds` turns. A turn repeats short work."""
+    entries = tuple(entry for entry in entries if entry.is_reached)
     for entry in entries:
         taken = entry.once()
         entry.seconds = [taken] if taken > _LONG else []
@@ -81,6 +94,8 @@ def race(*entries: Entry, rounds: int = 5) -> None:
 
 def ratio(first: Entry, second: Entry) -> str:
     """The first's time over the second's: the median over the rounds of their race."""
+    if not (first.is_reached and second.is_reached):
+        return NOT_REACHED
     median = np.median(np.divide(first.seconds, second.seconds))
     is_extrapolated = first.is_extrapolated or second.is_extrapolated
     return rounded(median * first.scale / second.scale) + "*" * is_extrapolated
