@@ -64,6 +64,7 @@ nav:
       - Sampling: sampling.md
   - Solve a stiff problem:
       - Stiff SDEs and SPDEs: stiff.md
+  - Speed: speed.md
   - Reference:
       - Glossary: glossary.md
       - Your own path or flow: custom.md

@@ -71,8 +71,9 @@ def _print_times() -> None:
         batch = jax.device_put(batch, NamedSharding(mesh, PartitionSpec("paths")))
     for steps in _WAYS.values():
         entry = compiled(functools.partial(_well, **steps), 1.0, batch)
-        race(entry, rounds=9)
-        print(entry.compile_seconds, entry.median)
+        race(entry, rounds=20)
+        # The least, since processes cannot take turns and the load may differ.
+        print(entry.compile_seconds, min(entry.seconds))
 
 
 def settings() -> None:

@@ -73,7 +73,7 @@ def solve(
         args: Passed to the drift, the diffusion and the hooks below.
         dt: The longest step. Without tolerances, each gap takes equal steps.
         steps: The total number of steps. Each gap gets one, and the rest are shared in
-            proportion to length. It is the fastest form for gradients and traced times.
+            proportion to length. It is the form for training and for traced times.
         rtol: With `atol`, makes the steps adapt. They aim to keep the error of the whole
             solve below `atol + rtol * |y|`.
         atol: See `rtol`.
