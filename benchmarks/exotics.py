@@ -255,7 +255,10 @@ def jumps() -> None:
     drift = bates.heston().mu
     # The state is a tuple, as Heston's is, so that both take the same jumps.
     stock = dsp.SDE(
-        lambda t, y, a: (drift * y[0],), lambda t, y, a: (sigma * y[0],), calculus="ito"
+        lambda t, y, a: (drift * y[0],),
+        lambda t, y, a: (sigma * y[0],),
+        calculus="ito",
+        noise="scalar",
     )
 
     def ours(source: object, steps: int, *, is_bates: bool) -> Array:

@@ -10,13 +10,15 @@ from jax import Array
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+import diffrax_splitting as dsp
+
 from .problems import keys
 from .suite import Study, end_of, study_of, timed
 from .timing import compiled, print_table, race, ratio, rounded
 
 ERROR = 1e-3
 PICTURE = Path("docs/images/speed.png")
-# Diffrax's tree is cut off this many levels down, which is below its shortest steps.
+# Diffrax's tree, and its steps, are cut off this many levels down.
 _TREE_LEVELS = {"double well": 10, "Kepler orbit": 14}
 
 
@@ -77,7 +79,7 @@ def _adaptive_row(name: str) -> dict:
 
     # Its error is found on the paths of the reference, and its time on its own tree.
     def on_our_tree(key: Array, tolerance: Array) -> tuple[Array, Array]:
-        return under_pid(problem.tree(key), tolerance)
+        return under_pid(dsp.LevyTree(0, problem.t1, tol, problem.shape, key), tolerance)
 
     def on_their_tree(key: Array, tolerance: Array) -> tuple[Array, Array]:
         return under_pid(_on_their_tree(study, key, tol), tolerance)
