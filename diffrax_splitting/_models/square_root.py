@@ -73,8 +73,8 @@ class SquareRoot(NamedTuple):
         since the compiler makes a kernel of each exponential and each quotient."""
         distinct = sorted(set(shares) - {0})
         h, a = jnp.broadcast_arrays(h, self.a)
-        durations = jnp.tensordot(jnp.array(distinct, h.dtype), h, 0)
-        together = Flow.over(durations, a[None])
+        column = jnp.array(distinct, h.dtype).reshape((-1,) + (1,) * h.ndim)
+        together = Flow.over(column * h[None], a[None])
         return {share: rows(together, i) for i, share in enumerate(distinct)}
 
     def walk(

@@ -76,6 +76,7 @@ def search_turn(blocks: Blocks) -> Callable[[Search], tuple[Search, Decision]]:
     def turn(search: Search) -> tuple[Search, Decision]:
         before = search.progress
         size, least, is_rationed = blocks.sizes(before, search.wanted, search.attempts)
+        # Nearly every result reads the size and the error.
         size = computed_once(size, before.position)
         block, step = blocks.attempt(before, size, needs_error=True)
         error = scaled_error(
@@ -96,7 +97,7 @@ def search_turn(blocks: Blocks) -> Callable[[Search], tuple[Search, Decision]]:
         is_harmless = jnp.zeros((), bool)
         for is_at_edge in edges:
             is_harmless |= is_at_edge(before.y, block.length) & jnp.isfinite(error)
-        misses = is_forced & (is_rationed | ~is_harmless)
+        misses = is_forced & ~is_harmless
         may_finish = jnp.isfinite(error) & (tolerance.reserve > 0)
         is_stuck = misses & ~may_finish
 
@@ -104,7 +105,7 @@ def search_turn(blocks: Blocks) -> Callable[[Search], tuple[Search, Decision]]:
         attempts = search.attempts + search.is_running.astype(jnp.int32)
         goes_on = search.is_running & ~blocks.has_ended(progress)
         is_cut = goes_on & (attempts >= blocks.bound)
-        ran_out = is_cut | (misses & is_rationed)
+        ran_out = is_cut | (is_rationed & search.is_running)
         result = dfx.RESULTS.where(misses, dfx.RESULTS.dt_min_reached, search.result)
         result = dfx.RESULTS.where(ran_out, dfx.RESULTS.max_steps_reached, result)
 

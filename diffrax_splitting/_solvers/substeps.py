@@ -35,7 +35,7 @@ from .sudden import hidden_jumps, hidden_switches, typical_noise
 from .wrappers import AbstractWrapper
 
 # The margin of the error estimate shortens steps by this factor. That keeps every problem
-# of the benchmarks within three times its tolerance.
+# of the benchmarks' suite within three times its tolerance.
 _SHORTENING = 1.6
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._util.trees import dot
+from .._util.trees import dot, where_finite
 from .._util.types import Scalar, Tree
 
 # An error that lives for less than this share of the span needs no margin.
@@ -26,7 +26,8 @@ def accumulation(sample: Tree, *, of_drift: Tree, of_noise: Tree, span: Scalar) 
     rate = jnp.sqrt(dot(of_drift, of_drift) / square)
     if of_noise is not None:
         rate += _NOISE_SHARE * dot(of_noise, of_noise) / square
-    return jnp.sqrt(jnp.fmax(rate * span / _RANDOM_SCALES, 1))
+    # A square may have left the range of its dtype.
+    return jnp.sqrt(jnp.maximum(where_finite(rate) * span / _RANDOM_SCALES, 1))
 
 
 def decay_of_state(y0: Tree, y1: Tree, *, slope: Tree, h: Scalar) -> Tree:
