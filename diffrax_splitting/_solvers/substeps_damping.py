@@ -26,7 +26,7 @@ def accumulation(sample: Tree, *, of_drift: Tree, of_noise: Tree, span: Scalar) 
     rate = jnp.sqrt(dot(of_drift, of_drift) / square)
     if of_noise is not None:
         rate += _NOISE_SHARE * dot(of_noise, of_noise) / square
-    # A square may have left the range of its dtype.
+    # The sample may be zero, or its square beyond the range of its dtype.
     return jnp.sqrt(jnp.maximum(where_finite(rate) * span / _RANDOM_SCALES, 1))
 
 
