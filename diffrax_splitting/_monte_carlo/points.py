@@ -22,7 +22,6 @@ from .moments import Draw, Plan, as_inexact
 from .quasi import SobolPath
 
 _SCRAMBLES = 16
-_SHARING_LEVELS = 3
 
 
 class Task(NamedTuple):
@@ -39,8 +38,6 @@ class Task(NamedTuple):
     batch_size: int | None
     devices: Sequence[Device] | None
     bar: Any
-    # Whether the payoff can be traced without knowing the grid's `dt` or its cells.
-    takes_any_grid: bool
 
 
 class FineAndChange(eqx.Module):
@@ -152,32 +149,13 @@ class SobolPoints(AbstractPoints):
     def sampler(self, task: Task, steps: int, has_coarse: bool, key: Array) -> Sampler:
         bits = max(task.max_paths // _SCRAMBLES, 2).bit_length() - 1
         payoff = FineAndChange(task.payoff, jnp.asarray(has_coarse))
-        group = self._group(task, steps)
-        draw = SobolPath(
-            payoff=payoff,
-            t0=float(task.t0),
-            t1=float(task.t1),
-            steps=group,
-            shape=task.shape,
-            num_bits=bits,
-            choice=jnp.asarray(group.index(steps), jnp.int32) if group[1:] else None,
-        )
-        numbers = 3 * max(group) * coordinates.count(noise_structure(task.shape))
+        draw = SobolPath(payoff, float(task.t0), float(task.t1), steps, task.shape, bits)
+        numbers = 3 * steps * coordinates.count(noise_structure(task.shape))
         batch = task.batch_size or 2 * tuning().level_batch_size
         batch = min(batch, tuning().sobol_numbers // numbers)
         each = 1 << max(batch // _SCRAMBLES, 1).bit_length() - 1
         plan = Plan.of(each, task.devices, drop_nonfinite=True)
         return Sampler(draw, jr.split(key, _SCRAMBLES), plan, 1 << bits)
-
-    def _group(self, task: Task, steps: int) -> tuple[int, ...]:
-        """The steps of the levels that share compiled code with this one. Each has room
-        for the cells of the finest, so they must be few."""
-        number = (steps // task.coarsest_steps).bit_length() - 1
-        if number == 0 or not task.takes_any_grid:
-            return (steps,)
-        first = number - (number - 1) % _SHARING_LEVELS
-        numbers = range(first, min(first + _SHARING_LEVELS, task.max_levels))
-        return tuple(task.coarsest_steps * 2**number for number in numbers)
 
     def standard_error(
         self, means: np.ndarray, variance: np.ndarray, paths: int

@@ -1,6 +1,5 @@
 """Randomised quasi-Monte Carlo over Brownian paths."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -31,49 +30,23 @@ from .running import (
 
 
 class SobolPath(eqx.Module):
-    """The payoff on one path of the scramble that a key picks.
-
-    The path has one of several counts of `steps`. If there is a `choice` among them, it
-    is an array, so that they all share the compiled payoff.
-    """
+    """The payoff on one path of the scramble that a key picks."""
 
     payoff: Callable[[LevyGrid, Array], Tree]
     t0: float = eqx.field(static=True)
     t1: float = eqx.field(static=True)
-    steps: tuple[int, ...] = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
     shape: Tree = eqx.field(static=True)
     num_bits: int = eqx.field(static=True)
-    choice: Array | None = None
 
     def __call__(self, key: Array, index: Array) -> Tree:
         of_scramble, of_rest, of_path = jr.split(key, 3)
-        widths = [(self.t1 - self.t0) / steps for steps in self.steps]
-        bm = LevyGrid(
-            self.t0, self.t1, min(widths), self.shape, jr.fold_in(of_path, index)
-        )
-
-        def cells(steps: int) -> Sampled:
-            normals = self._normals(of_scramble, of_rest, index, bm, steps)
-            found = bridge.cells(normals, (self.t1 - self.t0) / steps)
-            spare = ((0, max(self.steps) - steps), (0, 0))
-            return Sampled(*(jnp.pad(x, spare) for x in found))
-
-        if self.choice is None:
-            [steps] = self.steps
-            return self.payoff(with_cells(bm, cells(steps)), jnp.asarray(bm.dt))
-        dt = lax.select_n(self.choice, *map(jnp.asarray, widths))
-        chosen = lax.switch(
-            self.choice, [functools.partial(cells, x) for x in self.steps]
-        )
-        return self.payoff(with_cells(eqx.tree_at(lambda x: x.dt, bm, dt), chosen), dt)
-
-    def _normals(
-        self, of_scramble: Array, of_rest: Array, index: Array, bm: LevyGrid, steps: int
-    ) -> Array:
-        """Three rows for each step, in order of their importance."""
-        total = 3 * steps * coordinates.count(bm.shape)
+        dt = (self.t1 - self.t0) / self.steps
+        bm = LevyGrid(self.t0, self.t1, dt, self.shape, jr.fold_in(of_path, index))
+        total = 3 * self.steps * coordinates.count(bm.shape)
         count = min(total, sobol.MAX_DIMENSIONS)
         dtype = coordinates.dtype_of(bm.shape)
+
         seeds = jr.bits(of_scramble, (3, count), jnp.uint32)
         point = sobol.scramble(sobol.point(index, count, self.num_bits), seeds)
         normals = sobol.as_normal(point, seeds[2] + point, dtype)
@@ -81,7 +54,8 @@ class SobolPath(eqx.Module):
             rest = jnp.arange(total - count, dtype=jnp.uint32)
             rest = normal(seed_from_key(of_rest), (index, rest), dtype)
             normals = jnp.concatenate([normals, rest])
-        return normals.reshape(3 * steps, -1)
+        cells = bridge.cells(normals.reshape(3 * self.steps, -1), dt)
+        return self.payoff(with_cells(bm, Sampled(*cells)), jnp.asarray(dt))
 
 
 @jax.numpy_dtype_promotion("standard")
@@ -193,6 +167,6 @@ def quasi_monte_carlo(
     batch_of_each = max(checked_batch_size(batch_size) // scrambles, 1)
     batch_bits = batch_of_each.bit_length() - 1
     plan = Plan.of(1 << min(batch_bits, num_bits), devices, drop_nonfinite)
-    draw = SobolPath(payoff, float(t0), float(t1), (steps,), shape, num_bits)
+    draw = SobolPath(payoff, float(t0), float(t1), steps, shape, num_bits)
     keys = jr.split(key, scrambles)
     return run(draw, keys, 1 << num_bits, plan, _summary, target_error, progress)
