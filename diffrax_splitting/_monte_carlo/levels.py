@@ -31,8 +31,8 @@ class Level:
         self.cost = self.steps + has_coarse * self.steps // 2
         key = jr.fold_in(task.key, 2 * number + has_coarse)
         self.sampler = points.sampler(task, self.steps, has_coarse, key)
-        draw, keys, plan, _ = self.sampler
-        self.moments: Moments = _no_moments(draw, keys, plan)
+        sampler = self.sampler
+        self.moments: Moments = _no_moments(sampler.draw, sampler.keys, sampler.plan)
         self.paths = 0
         self._points = points
         self._bar = task.bar

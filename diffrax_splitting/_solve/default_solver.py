@@ -48,7 +48,8 @@ def _takes(solver: AbstractMethod, equation: Equation) -> bool:
 
 def _is_costly(equation: Equation, aim: Aim) -> bool:
     """Whether a step should evaluate the diffusion as seldom as it can: if that is a
-    network, or if many motions are coupled, so that no cheap step has a high order."""
+    network, or if many motions are coupled, so that no cheap step has a high order.
+    Accurate paths are worth the further evaluations."""
     if equation.is_additive or aim is Aim.ACCURATE_PATHS:
         return False
     has_many_motions = equation.num_motions > FEW_MOTIONS
