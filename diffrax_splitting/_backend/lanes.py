@@ -110,11 +110,10 @@ class _Batch:
     def _run_some(
         self, members: Int[Array, " width"], start: Counted, stop: Array
     ) -> Tree:
-        def pick(x: Array) -> Array:
-            return jnp.take(x, members, axis=0, mode="clip")
+        pick = functools.partial(_rows_at, members)
 
         def put_back(x: Array, new: Array) -> Array:
-            return x.at[members].set(new, mode="drop")
+            return x.at[members].set(new, mode="drop", wrap_negative_indices=False)
 
         turn = jax.tree.map(
             lambda x, axis: x if axis is None else pick(x), self.turn, self.axes
@@ -127,33 +126,36 @@ class _Batch:
 class _Running(NamedTuple):
     """The members that run, as bits. `jnp.nonzero` takes eight times as long."""
 
-    words: UInt32[Array, " words"]  # Bit b of word w is member b * len(words) + w.
+    words: UInt32[Array, " words"]  # Bit b of word w is member 32 w + b.
     ends: Int[Array, " words"]  # how many run in the words up to each
 
     @classmethod
     def of(cls, is_running: Array) -> "_Running":
-        flags = jnp.pad(is_running, (0, -len(is_running) % len(_BITS)))
-        flags = flags.reshape(len(_BITS), -1).astype(jnp.uint32)
-        words = jnp.sum(flags << _BITS[:, None], axis=0, dtype=jnp.uint32)
+        # At least one bit is spare, for `members`.
+        flags = jnp.pad(is_running, (0, len(_BITS) - len(is_running) % len(_BITS)))
+        flags = flags.reshape(-1, len(_BITS)).astype(jnp.uint32)
+        words = jnp.sum(flags << _BITS[None], axis=1, dtype=jnp.uint32)
         return cls(words, jnp.cumsum(_count_bits(words), dtype=jnp.int32))
 
     def members(self, ranks: Array) -> Array:
-        """A rank beyond the last gets a member beyond the batch."""
-        size = len(self.words)
-        levels = (size * len(_BITS)).bit_length()
+        """A rank beyond the last gets the last bit, which lies beyond the batch."""
+        last = len(self.words) * len(_BITS) - 1
+        levels = last.bit_length()
 
         # A bisection for the last bit that has at most `rank` set bits before it.
         def halve(level: Array, found: Array) -> Array:
-            trial = found + (1 << (levels - 1 - level))
-            word, end = (jnp.take(x, trial >> _LOG_BITS, mode="clip") for x in self)
+            trial = jnp.minimum(found + (1 << (levels - 1 - level)), last)
+            word, end = (_rows_at(trial >> _LOG_BITS, x) for x in self)
             before = end - _count_bits(word >> _bit_of(trial).astype(jnp.uint32))
-            is_within = trial < size * len(_BITS)
-            return jnp.where(is_within & (before <= ranks), trial, found)
+            return jnp.where(before <= ranks, trial, found)
 
         first, _ = on_every_device((jnp.zeros_like(ranks), self))
-        found = lax.fori_loop(jnp.int32(0), jnp.int32(levels), halve, first)
-        members = _bit_of(found) * size + (found >> _LOG_BITS)
-        return jnp.where(ranks < self.ends[-1], members, len(_BITS) * size)
+        return lax.fori_loop(jnp.int32(0), jnp.int32(levels), halve, first)
+
+
+def _rows_at(places: Array, x: Array) -> Array:
+    """A place beyond the end gives the last row."""
+    return jnp.take(x, places, axis=0, mode="clip")
 
 
 def _bit_of(place: Array) -> Array:
