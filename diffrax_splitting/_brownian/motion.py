@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._util import checks
@@ -233,10 +232,8 @@ class LevyTree(AbstractEvenPath):
         key: PRNGKeyArray,
         levy_area: LevyArea = LevyAreaWithSwing,
     ):
-        t1 = checks.require_number(
-            "t1", t1, lambda x: abs(x) < np.inf, "finite (`LevyGrid` may be endless)"
-        )
-        self.t0, self.t1 = checked_range(t0, t1)
+        finite = checks.Range("finite (`LevyGrid` may be endless)", checks.is_finite)
+        self.t0, self.t1 = checked_range(t0, finite("t1", t1))
         self.tol = None if tol is None else checks.positive("tol", tol)
         self.shape = noise_structure(shape)
         self.levy_area = checked_levy_area(levy_area)

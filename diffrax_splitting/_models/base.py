@@ -27,9 +27,6 @@ def check_two_noises(model: str, bm: Any) -> None:
         )
 
 
-Condition = tuple[Array, str]  # where it holds, and what to say if it does not
-
-
 class AbstractModel(eqx.Module):
     """An Itô SDE with named parameters."""
 
@@ -78,11 +75,11 @@ class AbstractModelSplitting(AbstractMethod, dfx.AbstractItoSolver):
             raise wrong_terms_error(self, expected, equation)
         return fields
 
-    def _checked_zero(self, equation: Equation, conditions: list[Condition]) -> Array:
+    def _checked_zero(
+        self, equation: Equation, conditions: list[checks.Condition]
+    ) -> Array:
         zero = jnp.zeros((), jax.tree.leaves(equation.y)[0].dtype)
-        for holds, message in [] if equation.is_verified else conditions:
-            zero = checks.require(zero, jnp.all(holds), message)
-        return zero
+        return zero if equation.is_verified else checks.require_all(zero, conditions)
 
 
 def is_plain(tree: Tree) -> bool:

@@ -19,7 +19,7 @@ from .._util.display import as_call
 from .._util.special import root
 from .._util.types import Args, Field, Flag, Scalar, Tree
 from .base import AbstractModel, is_plain
-from .parameters import Given, cast, guarded, parameter, varying
+from .parameters import Given, as_array, cast, guarded, parameter, varying
 from .square_root import (
     Flow,
     SquareRoot,
@@ -139,9 +139,9 @@ class CIR(AbstractModel):
     sigma: Parameter
 
     def __init__(self, a: Given, b: Given, sigma: Given):
-        self.a = varying(parameter, checks.non_negative, "a", a)
-        self.b = varying(parameter, checks.non_negative, "b", b)
-        self.sigma = varying(parameter, checks.non_negative, "sigma", sigma)
+        ranges = dict.fromkeys(("a", "b", "sigma"), checks.non_negative)
+        checked = varying(as_array, ranges, a=a, b=b, sigma=sigma)
+        self.a, self.b, self.sigma = checked.values()
 
     @jax.numpy_dtype_promotion("standard")
     def terms(self, bm: dfx.AbstractBrownianPath) -> dfx.MultiTerm:

@@ -19,6 +19,7 @@ from .._sde.step import Step
 from .._solvers.base import Orders
 from .._solvers.variants import HIGH_ORDER_STRANG, choose
 from .._splitting.outline import noise_of_pieces, outline
+from .._util.checks import Condition
 from .._util.special import root
 from .._util.trees import magnitude
 from .._util.types import SplittingPath, Tree
@@ -87,7 +88,7 @@ class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
 
     def initial_state(self, equation: Equation, interval: Interval) -> Array:
         message = "`y0` must be at least 0 for `CIR`; got a negative value or NaN."
-        return self._checked_zero(equation, [(equation.y >= 0, message)])
+        return self._checked_zero(equation, [Condition(equation.y >= 0, message)])
 
     def take_step(
         self,

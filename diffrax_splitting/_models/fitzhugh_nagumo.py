@@ -13,7 +13,7 @@ from .._util import checks
 from .._util.types import Args, Scalar, Tree
 from .base import AbstractModel, check_two_noises
 from .pairs import diffusion_matrix, pack, unpack
-from .parameters import cast, scalar_parameter
+from .parameters import as_scalar, cast, constants
 
 _STATE = "(v, u)"
 
@@ -81,6 +81,15 @@ class _Diffusion(eqx.Module):
         return diffusion_matrix(y, *jnp.diag(jnp.stack(sigmas)))
 
 
+_RANGES = {
+    "epsilon": checks.positive,
+    "gamma": checks.non_negative,
+    "beta": checks.finite,
+    "sigma1": checks.non_negative,
+    "sigma2": checks.non_negative,
+}
+
+
 class FitzHughNagumo(AbstractModel):
     """A spiking neuron, for a state `(v, u)` and noise of shape `(2,)`.
 
@@ -118,11 +127,16 @@ class FitzHughNagumo(AbstractModel):
         sigma1: ArrayLike,
         sigma2: ArrayLike,
     ):
-        self.epsilon = scalar_parameter(checks.positive, "epsilon", epsilon)
-        self.gamma = scalar_parameter(checks.non_negative, "gamma", gamma)
-        self.beta = scalar_parameter(checks.finite, "beta", beta)
-        self.sigma1 = scalar_parameter(checks.non_negative, "sigma1", sigma1)
-        self.sigma2 = scalar_parameter(checks.non_negative, "sigma2", sigma2)
+        checked = constants(
+            as_scalar,
+            _RANGES,
+            epsilon=epsilon,
+            gamma=gamma,
+            beta=beta,
+            sigma1=sigma1,
+            sigma2=sigma2,
+        )
+        self.epsilon, self.gamma, self.beta, self.sigma1, self.sigma2 = checked.values()
 
     def noise_shape_at(self, t: Scalar, y: Tree, args: Args) -> tuple[int, ...]:
         return (2,)

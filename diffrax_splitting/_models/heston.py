@@ -1,13 +1,14 @@
 """The Heston model."""
 
 from collections.abc import Callable
+from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from .._sde.fields import AbstractFieldWithEdge, ItoDiffusion
 from .._util import checks
@@ -15,7 +16,7 @@ from .._util.special import root
 from .._util.types import Args, Flag, Scalar, Tree
 from .base import AbstractModel, check_two_noises, is_plain
 from .pairs import diffusion_matrix, pack, unpack
-from .parameters import Given, cast, guarded, scalar_parameter, varying
+from .parameters import Given, as_scalar, cast, guarded, varying
 from .square_root import is_at_zero
 from .term_structure import Parameter, at, profile
 
@@ -58,12 +59,12 @@ class HestonDiffusion(AbstractFieldWithEdge):
         return jax.tree.map(lambda x: jnp.maximum(x, 0), y)
 
 
-def _correlation(name: str, value: ArrayLike) -> ArrayLike:
-    expected = "a correlation, between -1 and 1"
-    return checks.require_number(name, value, lambda x: abs(x) <= 1, expected)
+def _is_correlation(x: Any) -> Any:
+    return abs(x) <= 1
 
 
-_CHECKS = {
+_correlation = checks.Range("a correlation, between -1 and 1", _is_correlation)
+_RANGES = {
     "kappa": checks.non_negative,
     "theta": checks.non_negative,
     "sigma": checks.non_negative,
@@ -102,10 +103,10 @@ class Heston(AbstractModel):
     def __init__(
         self, kappa: Given, theta: Given, sigma: Given, rho: Given, mu: Given = 0.0
     ):
-        given = zip(_CHECKS.items(), (kappa, theta, sigma, rho, mu), strict=True)
-        self.kappa, self.theta, self.sigma, self.rho, self.mu = (
-            varying(scalar_parameter, check, name, x) for (name, check), x in given
+        checked = varying(
+            as_scalar, _RANGES, kappa=kappa, theta=theta, sigma=sigma, rho=rho, mu=mu
         )
+        self.kappa, self.theta, self.sigma, self.rho, self.mu = checked.values()
 
     def noise_shape_at(self, t: Scalar, y: Tree, args: Args) -> tuple[int, ...]:
         return (2,)
@@ -134,7 +135,7 @@ class Heston(AbstractModel):
     def verified_terms(self, bm: dfx.AbstractBrownianPath) -> dfx.MultiTerm:
         check_two_noises("Heston", bm)
         kappa, theta, sigma, rho, mu = (
-            guarded(check, name, getattr(self, name)) for name, check in _CHECKS.items()
+            guarded(check, name, getattr(self, name)) for name, check in _RANGES.items()
         )
         diffusion = dfx.ControlTerm(ItoDiffusion(HestonDiffusion(sigma, rho)), bm)
         return dfx.MultiTerm(dfx.ODETerm(HestonDrift(kappa, theta, mu)), diffusion)

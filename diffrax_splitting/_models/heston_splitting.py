@@ -161,9 +161,11 @@ class HestonSplitting(AbstractModelSplitting):
 
     def initial_state(self, equation: Equation, interval: Interval) -> Array:
         price, variance = unpack(equation.y, STATE_NAMES)
+        of_price = "The price in `y0` must be positive; got 0 or less, or NaN."
+        of_variance = "The variance in `y0` must be at least 0; got less, or NaN."
         conditions = [
-            (price > 0, "The price in `y0` must be positive; got 0 or less, or NaN."),
-            (variance >= 0, "The variance in `y0` must be at least 0; got less, or NaN."),
+            checks.Condition(price > 0, of_price),
+            checks.Condition(variance >= 0, of_variance),
         ]
         return self._checked_zero(equation, conditions)
 

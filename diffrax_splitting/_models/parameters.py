@@ -1,7 +1,7 @@
 """The checks of a model's parameters."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -16,11 +16,13 @@ from .term_structure import Parameter, derived
 
 # What a user may give: a value, or a function of time.
 Given = ArrayLike | Callable[[Scalar], ArrayLike]
+Ranges = Mapping[str, checks.Range]
+# From a parameter's name and its checked value, to the array that a model holds.
+Convert = Callable[[str, ArrayLike], Array]
 
 
-def parameter(check: Callable[[str, Any], Any], name: str, value: ArrayLike) -> Array:
-    """A checked parameter as a float array, which Equinox will differentiate."""
-    value = check(name, value)
+def as_array(name: str, value: ArrayLike) -> Array:
+    """Of floats, which Equinox will differentiate."""
     # A plain number stays known under `jit`, so that it needs no check at run time.
     with at_compile_time(value):
         array = jnp.asarray(value)
@@ -29,10 +31,8 @@ def parameter(check: Callable[[str, Any], Any], name: str, value: ArrayLike) -> 
         return array * 1.0 if array.weak_type else array.astype(float)
 
 
-def scalar_parameter(
-    check: Callable[[str, Any], Any], name: str, value: ArrayLike
-) -> Array:
-    array = parameter(check, name, value)
+def as_scalar(name: str, value: ArrayLike) -> Array:
+    array = as_array(name, value)
     if array.ndim:
         raise ValueError(
             f"`{name}` must be a scalar; got shape {array.shape}. Use `jax.vmap` for "
@@ -41,33 +41,53 @@ def scalar_parameter(
     return array
 
 
-def varying(
-    make: Callable[..., Array], check: Callable, name: str, value: Given
-) -> Parameter:
-    """`make(check, name, value)`, or a function of time whose values can be made so."""
-    if not callable(value):
-        return make(check, name, value)
-    if not checks.takes_arguments(value, 1):
+def parameter(check: checks.Range, name: str, value: ArrayLike) -> Array:
+    return as_array(name, check(name, value))
+
+
+def constants(convert: Convert, ranges: Ranges, /, **given: Any) -> dict[str, Array]:
+    """The `given` parameters, checked together."""
+    conditions = [ranges[name].condition(name, x) for name, x in given.items()]
+    traced = {name: x for name, x in given.items() if checks.is_traced(x)}
+    checked = given | checks.require_all(traced, conditions)
+    return {name: convert(name, x) for name, x in checked.items()}
+
+
+def varying(convert: Convert, ranges: Ranges, /, **given: Given) -> dict[str, Parameter]:
+    """As `constants`, but any may be a function of time that gives such a value."""
+    functions = {name: x for name, x in given.items() if callable(x)}
+    for name, function in functions.items():
+        _check_function(convert, ranges[name], name, function)
+    numbers = {name: x for name, x in given.items() if name not in functions}
+    checked = functions | constants(convert, ranges, **numbers)
+    return {name: checked[name] for name in given}
+
+
+def _check_function(
+    convert: Convert, check: checks.Range, name: str, function: Callable
+) -> None:
+    if not checks.takes_arguments(function, 1):
         raise TypeError(
-            f"`{name}` must be a number or a function `{name}(t)`; got {value!r}."
+            f"`{name}` must be a number or a function `{name}(t)`; got {function!r}."
         )
     try:
-        eqx.filter_eval_shape(lambda t: make(check, name, value(t)), jnp.zeros(()))
+        eqx.filter_eval_shape(
+            lambda t: convert(name, check(name, function(t))), jnp.zeros(())
+        )
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             f"`{name}(t)` must be written with `jax.numpy`, since `t` is traced. For "
             "pieces, use `jnp.where` or `values[jnp.searchsorted(knots, t)]`."
         ) from error
-    return value
 
 
-def guarded(check: Callable, name: str, value: Parameter) -> Parameter:
+def guarded(check: checks.Range, name: str, value: Parameter) -> Parameter:
     """`value`, checked at every time at which it is read if it is a function."""
     return derived(_guard(check, name), value) if callable(value) else value
 
 
 @functools.cache  # One function for each name, so that compiled solves are reused.
-def _guard(check: Callable, name: str) -> Callable[[Array], Array]:
+def _guard(check: checks.Range, name: str) -> Callable[[Array], Array]:
     return functools.partial(parameter, check, f"{name}(t)")
 
 

@@ -1,10 +1,11 @@
 """Input checks: raised while tracing where possible, and otherwise at run time."""
 
+import dataclasses
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -50,39 +51,65 @@ def same_shapes(first: Tree, second: Tree) -> bool:
     )
 
 
+class Condition(NamedTuple):
+    holds: Any  # a flag, or an array of them that must all be true
+    message: str
+
+
 def require(value: Tree, holds: Any, message: str) -> Tree:
     """Returns `value`, which must be used for a run-time check to take place."""
-    if is_traced(holds):
-        return eqx.error_if(jax.tree.map(jnp.asarray, value), ~holds, message)
-    if not np.all(np.asarray(holds)):
-        raise ValueError(message)
-    return value
+    return require_all(value, [Condition(holds, message)])
 
 
-def require_number(
-    name: str, value: Any, holds: Callable[[Any], Any], expected: str
-) -> Any:
-    """Returns the real array or number `value` if `holds(value)` everywhere."""
-    message = f"`{name}` must be {expected}; got {describe(value)}."
-    if not eqx.is_array_like(value) or jnp.iscomplexobj(value):
-        raise TypeError(message)
-    return require(value, holds(numpy_for(value).asarray(value)), message)
+def require_all(value: Tree, conditions: Sequence[Condition]) -> Tree:
+    """As `require`. They share one run-time check, since each is slow to compile."""
+    for holds, message in conditions:
+        if not is_traced(holds) and not np.all(np.asarray(holds)):
+            raise ValueError(message)
+    traced = [condition for condition in conditions if is_traced(condition.holds)]
+    if not traced:
+        return value
+    value = jax.tree.map(jnp.asarray, value)
+    if len(traced) == 1:
+        return eqx.error_if(value, ~traced[0].holds, traced[0].message)
+    fails = jnp.stack([~jnp.all(condition.holds) for condition in traced])
+    messages = [condition.message for condition in traced]
+    return eqx.branched_error_if(value, jnp.any(fails), jnp.argmax(fails), messages)
 
 
-def positive(name: str, value: Any) -> Any:
-    return require_number(
-        name, value, lambda x: (x > 0) & (x < np.inf), "positive and finite"
-    )
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """The real numbers that an argument may hold. A call checks and returns it."""
+
+    expected: str
+    contains: Callable[[Any], Any]
+
+    def __call__(self, name: str, value: Any) -> Any:
+        return require_all(value, [self.condition(name, value)])
+
+    def condition(self, name: str, value: Any) -> Condition:
+        message = f"`{name}` must be {self.expected}; got {describe(value)}."
+        if not eqx.is_array_like(value) or jnp.iscomplexobj(value):
+            raise TypeError(message)
+        return Condition(self.contains(numpy_for(value).asarray(value)), message)
 
 
-def non_negative(name: str, value: Any) -> Any:
-    return require_number(
-        name, value, lambda x: (x >= 0) & (x < np.inf), "finite and not negative"
-    )
+# These have names, since a pickle of a model's terms may hold them.
+def _is_positive(x: Any) -> Any:
+    return (x > 0) & (x < np.inf)
 
 
-def finite(name: str, value: Any) -> Any:
-    return require_number(name, value, lambda x: abs(x) < np.inf, "finite")
+def _is_non_negative(x: Any) -> Any:
+    return (x >= 0) & (x < np.inf)
+
+
+def is_finite(x: Any) -> Any:
+    return abs(x) < np.inf
+
+
+positive = Range("positive and finite", _is_positive)
+non_negative = Range("finite and not negative", _is_non_negative)
+finite = Range("finite", is_finite)
 
 
 def scalar(name: str, value: Any) -> Any:
