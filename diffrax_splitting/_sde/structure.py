@@ -55,11 +55,11 @@ def _structure(equation: Equation) -> Structure:
     return Structure(
         smoothness=known.smoothness,
         roughness=known.reason,
-        is_network=_has_network(equation, terms),
+        is_network=not equation.is_additive and has_network(equation, terms),
     )
 
 
-def _has_network(equation: Equation, terms: list[Term]) -> bool:
+def has_network(equation: Equation, terms: list[Term]) -> bool:
     """It looks at the vector fields alone, since a product with the noise is no layer."""
 
     def fields(y: Tree) -> list[Tree]:
@@ -67,7 +67,7 @@ def _has_network(equation: Equation, terms: list[Term]) -> bool:
         values = [term.original.vf(t, y, equation.args) for term in terms]
         return eqx.filter(values, eqx.is_array)
 
-    if equation.is_adjoint or equation.is_additive:
+    if equation.is_adjoint:
         return False
     program = jax.make_jaxpr(fields)(equation.y)
     return is_network(program, [True] * len(program.in_avals))

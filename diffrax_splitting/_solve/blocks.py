@@ -16,7 +16,7 @@ from jaxtyping import Array
 from .._controllers.lattice import lowest_bit, next_size, size_up_to
 from .._sde.interval import Address
 from .._sde.step import Proposal, Step
-from .._sde.structure import is_scheduled
+from .._sde.structure import has_network, is_scheduled
 from .._solvers.substeps import Substeps
 from .._util.trees import where
 from .._util.types import SolverState, Tree
@@ -33,6 +33,10 @@ _HIGH_ORDER = 1.5
 _MORE_ATTEMPTS = 3 * 2**13
 # Blocks that grow from the least size need up to so many attempts to align.
 _TO_ALIGN = 64
+# The first block is at most this share of the span. A longer one could pass over a brief
+# event.
+_FIRST_SHARE = 1 / 4
+_NETWORKS_BLOCK = 8
 
 
 class Progress(NamedTuple):
@@ -65,13 +69,26 @@ def _block_length(num_times: int) -> int:
     return 2
 
 
+def _is_plain_network(run: Run) -> bool:
+    """Whether steps are dear, and nothing can happen at a time of its own."""
+    equation = run.equation
+    terms = equation.drifts + equation.noises
+    if run.solver.hooks or equation.signals or any(map(equation.changes_in_time, terms)):
+        return False
+    return has_network(equation, terms)
+
+
 class Blocks:
-    """The blocks of one path. The solver of `run` takes `count` steps in each, and the
-    path may make `bound` attempts."""
+    """The blocks of one path. The solver of `run` takes `count` steps in each. The first
+    tries the `first_share` of the span, and the path may make `bound` attempts."""
 
     def __init__(self, run: Run, tolerance: Tolerance):
         times = run.schedule.times
         self.count = _block_length(len(times.ts))
+        self.first_share = _FIRST_SHARE
+        if _is_plain_network(run):  # One short block may then do for the whole span.
+            self.count = min(self.count, _NETWORKS_BLOCK)
+            self.first_share = 1.0
         solver = Substeps(run.solver, self.count, ts=times)
         self.run = dataclasses.replace(run, solver=solver)
         self.tolerance = tolerance

@@ -16,9 +16,6 @@ from .._util.types import Tree
 from .blocks import Blocks, Progress
 from .output import Saved, with_rows
 
-# The first block is at most this share of the span. A longer one could pass by luck.
-_FIRST_SHARE = 1 / 4
-
 
 class Search(NamedTuple):
     progress: Progress
@@ -54,7 +51,7 @@ def first_search(blocks: Blocks) -> Search:
     return Search(
         progress=start,
         saved=run.output.start(run.solver.running_statistics(state)),
-        wanted=_FIRST_SHARE * span,
+        wanted=blocks.first_share * span,
         history=History.over(span),
         attempts=jnp.zeros((), jnp.int32),
         result=as_arrays(dfx.RESULTS.successful),

@@ -99,3 +99,27 @@ def test_a_tolerance_gets_a_solver_for_accurate_paths():
     assert chosen(neural, jnp.ones(3), rtol=0.1, atol=0.1) == "LevyLeapfrog"
     assert chosen(neuron, (0, 0), steps=4) == "HighOrderStrang"
     assert chosen(neuron, (0, 0), rtol=0.1, atol=0.1) == "ShiftedODE"
+
+
+def _network_with(forcing):
+    network = eqx.nn.MLP(3, 3, 16, 1, jnp.tanh, key=KEY)
+    return dsp.SDE(
+        lambda t, y, args: network(y) + forcing(t),
+        lambda t, y, args: 0.5,
+        noise="diagonal",
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "forcing, most_steps",
+    [(lambda t: 0.0, 16), (lambda t: jnp.where(abs(t - 0.1) < 0.01, 20.0, 0), np.inf)],
+    ids=["no event", "a brief pulse"],
+)
+def test_a_network_takes_few_steps_unless_it_reads_the_time(forcing, most_steps):
+    sde = _network_with(forcing)
+    solution = dsp.solve(sde, jnp.ones(3), [0, 1], KEY, rtol=1e-2, atol=1e-2)
+    terms = sde.terms(dsp.LevyTree(0, 1, None, (3,), KEY))
+    euler = dfx.diffeqsolve(terms, dfx.Euler(), 0, 1, 2.0**-12, jnp.ones(3))
+    np.testing.assert_allclose(solution.ys[-1], euler.ys[0], rtol=1e-2, atol=1e-2)
+    assert int(solution.stats["num_steps"]) <= most_steps
