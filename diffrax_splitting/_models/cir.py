@@ -19,7 +19,7 @@ from .._util.display import as_call
 from .._util.special import root
 from .._util.types import Args, Field, Flag, Scalar, Tree
 from .base import AbstractModel, is_plain
-from .parameters import Given, as_array, cast, guarded, parameter, varying
+from .parameters import Given, Ranges, as_array, cast, guarded, parameter, varying
 from .square_root import (
     Flow,
     SquareRoot,
@@ -115,6 +115,9 @@ class _StepRule(AbstractVanishingRule):
         return (cast(self.c, y) * jnp.maximum(jnp.min(y), 0)) ** (2 / 3)
 
 
+_RANGES: Ranges = dict.fromkeys(("a", "b", "sigma"), checks.non_negative)
+
+
 class CIR(AbstractModel):
     """The Cox–Ingersoll–Ross model: the Itô SDE dy = a (b - y) dt + σ √y dW.
 
@@ -139,8 +142,7 @@ class CIR(AbstractModel):
     sigma: Parameter
 
     def __init__(self, a: Given, b: Given, sigma: Given):
-        ranges = dict.fromkeys(("a", "b", "sigma"), checks.non_negative)
-        checked = varying(as_array, ranges, a=a, b=b, sigma=sigma)
+        checked = varying(as_array, _RANGES, a=a, b=b, sigma=sigma)
         self.a, self.b, self.sigma = checked.values()
 
     @jax.numpy_dtype_promotion("standard")
