@@ -15,13 +15,14 @@ from jaxtyping import Array
 
 from .._backend.compiler import checkpoint
 from .._util import checks
-from .._util.trees import add
+from .._util.trees import add, total
 from .._util.types import Tree
 from . import coordinates
 from .base import AbstractLevyPath
 from .increments import SCALES, Span, mean_in_cell
 
-# A query reads the shortest of these runs of cells that holds it.
+# A query reads the shortest run of cells that holds it. Their lengths are the powers of
+# this, and the two cells of a coarse step in a multilevel estimate.
 _WINDOW_GROWTH = 16
 # A longer run is read in pieces, or a batch of queries would each need room for it all.
 _PIECE = 256
@@ -96,7 +97,8 @@ def mean(cells: Span, start: Array, end: Array, edges: Array | None = None) -> S
         window = Span(*(jnp.take(x, index, axis=0, mode="clip") for x in cells))
         index = index.astype(start.dtype)[:, None]
         parts = mean_in_cell(window, index, start, end, 1 / length, time)
-        return Span(*(x.sum(axis=0) for x in parts))
+        # XLA fuses a few additions with their terms, but never a reduction.
+        return Span(*(x.sum(axis=0) if width > 2 else total(list(x)) for x in parts))
 
     def over(width: int) -> Span:
         offset = jnp.clip(first, 0, count - width)
@@ -104,8 +106,8 @@ def mean(cells: Span, start: Array, end: Array, edges: Array | None = None) -> S
             return piece(offset, width)
 
         @checkpoint
-        def add_piece(total: Span, skipped: Array) -> tuple[Span, None]:
-            return add(total, 1, piece(offset + skipped, _PIECE)), None
+        def add_piece(so_far: Span, skipped: Array) -> tuple[Span, None]:
+            return add(so_far, 1, piece(offset + skipped, _PIECE)), None
 
         zeros = jax.tree.map(lambda x: jnp.zeros_like(x[0]), Span(*cells))
         return lax.scan(add_piece, zeros, jnp.arange(0, width, _PIECE, jnp.int32))[0]
@@ -113,6 +115,8 @@ def mean(cells: Span, start: Array, end: Array, edges: Array | None = None) -> S
     widths = [1]
     while widths[-1] < count:
         widths.append(min(_WINDOW_GROWTH * widths[-1], count))
+    if count > 2:
+        widths.insert(1, 2)
     crossed = eqxi.unvmap_max(jnp.ceil(end).astype(jnp.int32) - first)
     branches = [checkpoint(functools.partial(over, width)) for width in widths]
     return lax.switch(jnp.sum(crossed > jnp.array(widths, jnp.int32)), branches)
