@@ -8,6 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .._brownian.increments import SCALES, Span, embed
+from .._util.trees import total
+
+Numbers = Array | np.ndarray
+# For so few cells, one product is as fast as the levels and far quicker to compile.
+FEW_CELLS = 16
 
 
 class _Level(NamedTuple):
@@ -58,8 +63,8 @@ def _levels(count: int) -> list[_Level]:
     return levels
 
 
-def cells(normals: Array, width: float) -> Span:
-    """The spans of N cells, from 3N rows of normals in order of their importance."""
+def _by_levels(normals: Numbers) -> Numbers:
+    """The scaled W, H and K of each cell, on the first two axes."""
     nodes = normals[:3, None]
     used = 3
     for parents, splits, weights in _levels(len(normals) // 3):
@@ -67,9 +72,20 @@ def cells(normals: Array, width: float) -> Span:
         fresh = normals[used : used + 3 * count].reshape(3, count, -1)
         inputs = [*nodes[:, parents], *fresh[:, splits]]
         columns = weights.T[..., None].astype(normals.dtype)
-        nodes = sum(
-            (w * x[None] for w, x in zip(columns, inputs, strict=True)),
-            jnp.zeros((), normals.dtype),
-        )
+        nodes = total([w * x[None] for w, x in zip(columns, inputs, strict=True)])
         used += 3 * count
+    return nodes
+
+
+def cells(normals: Array, width: float, room: int) -> Span:
+    """The spans of N cells, from 3N rows of normals in order of their importance. Zeros
+    follow them, up to `room` cells."""
+    spare = ((0, 0), (0, room - len(normals) // 3), (0, 0))
+    if room <= FEW_CELLS:
+        matrix = np.pad(_by_levels(np.eye(len(normals))), spare).astype(normals.dtype)
+        # In this order, a batch's normals need no transposing.
+        product = jnp.tensordot(normals, matrix, (0, 2), precision="highest")
+        nodes = jnp.moveaxis(product, 0, -1)
+    else:
+        nodes = jnp.pad(_by_levels(normals), spare)
     return Span(*(scale * width**0.5 * x for scale, x in zip(SCALES, nodes, strict=True)))

@@ -99,9 +99,11 @@ class Ladder:
         task = self.task._replace(
             max_paths=_PROBED_PATHS, batch_size=_PROBED_PATHS, bar=None
         )
+        # Random points compile once for all the levels.
+        points = RandomPoints() if task.takes_any_grid else self.points
         for number in numbers:
             try:
-                level = self._probe(task, number)
+                level = Level(task, points, number, True)
             except (RuntimeError, ValueError, TypeError, MemoryError) as error:
                 first_line = str(error).strip().partition("\n")[0]
                 self._failed_probe = (number, f"{type(error).__name__}: {first_line}")
@@ -110,13 +112,6 @@ class Ladder:
                 self._failed_probe = (number, "samples that are not finite")
                 return
             yield level
-
-    def _probe(self, task: Task, number: int) -> Level:
-        try:
-            return Level(task, RandomPoints(), number, True)
-        except (TypeError, AttributeError):
-            # Random points compile once, but the payoff may read the cells of Sobol's.
-            return Level(task, self.points, number, True)
 
     def _add_hidden_levels(self) -> bool:
         """Adds the levels up to a finer one that changes the payoff more than the last

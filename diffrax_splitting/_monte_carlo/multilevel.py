@@ -31,6 +31,16 @@ def _zeros_like_payoff(payoff: Callable, bm: LevyGrid) -> Tree:
     return jax.tree.map(lambda x: jnp.zeros(x.shape), like)
 
 
+def _on_any_grid(payoff: Callable, bm: LevyGrid) -> Tree:
+    """`_zeros_like_payoff` for a grid whose `dt` is traced; `None` if that fails."""
+    try:
+        return _zeros_like_payoff(
+            payoff, eqx.tree_at(lambda x: x.dt, bm, jnp.asarray(bm.dt))
+        )
+    except (TypeError, ValueError, AttributeError):
+        return None
+
+
 def _flat_target(target_error: Tree, like: Tree) -> np.ndarray:
     try:
         targets = jax.tree.leaves(jax.tree.broadcast(target_error, like))
@@ -85,7 +95,8 @@ def multilevel_monte_carlo(
         devices: As for `monte_carlo`.
         quasi: Whether to take scrambled Sobol points on every level, after Giles and
             Waterhouse (2009). It then also leaves out coarse levels that do not pay, and
-            extrapolates where they fall at a steady rate. Each level compiles once.
+            extrapolates where they fall at a steady rate. The levels of up to 16
+            steps compile as one.
         progress: As for `monte_carlo`.
 
     Example:
@@ -100,12 +111,15 @@ def multilevel_monte_carlo(
     jax.tree.map(lambda x: checks.positive("target_error", x), target_error)
     coarsest_steps = checks.count("coarsest_steps", coarsest_steps)
     bm = LevyGrid(t0, t1, (abs(t1 - t0) or 1) / coarsest_steps, shape, key)
+    like = _on_any_grid(payoff, bm)
+    takes_any_grid = like is not None
     if quasi:
         cells = jnp.zeros(
             (coarsest_steps, coordinates.count(bm.shape)), coordinates.dtype_of(bm.shape)
         )
         bm = with_cells(bm, Sampled(cells, cells, cells))
-    like = _zeros_like_payoff(payoff, bm)
+    if not takes_any_grid:
+        like = _zeros_like_payoff(payoff, bm)
     target = _flat_target(target_error, like)
     if not quasi:
         if target.size != 1:
@@ -130,6 +144,7 @@ def multilevel_monte_carlo(
             else checks.count("batch_size", batch_size, 2),
             devices=devices,
             bar=bar,
+            takes_any_grid=takes_any_grid,
         )
         ladder = Ladder(task, points, target)
         if (steps := ladder.refining_steps()) > coarsest_steps:

@@ -18,6 +18,7 @@ from .._brownian import coordinates
 from .._brownian.base import noise_structure
 from .._brownian.motion import LevyGrid
 from .._util.types import Device, Scalar, Tree
+from .bridge import FEW_CELLS
 from .moments import Draw, Plan, as_inexact
 from .quasi import SobolPath
 
@@ -38,6 +39,8 @@ class Task(NamedTuple):
     batch_size: int | None
     devices: Sequence[Device] | None
     bar: Any
+    # Whether the payoff can be traced without knowing the grid's `dt` or its cells.
+    takes_any_grid: bool
 
 
 class FineAndChange(eqx.Module):
@@ -149,13 +152,30 @@ class SobolPoints(AbstractPoints):
     def sampler(self, task: Task, steps: int, has_coarse: bool, key: Array) -> Sampler:
         bits = max(task.max_paths // _SCRAMBLES, 2).bit_length() - 1
         payoff = FineAndChange(task.payoff, jnp.asarray(has_coarse))
-        draw = SobolPath(payoff, float(task.t0), float(task.t1), steps, task.shape, bits)
-        numbers = 3 * steps * coordinates.count(noise_structure(task.shape))
+        group = self._group(task, steps)
+        draw = SobolPath(
+            payoff=payoff,
+            t0=float(task.t0),
+            t1=float(task.t1),
+            steps=group,
+            shape=task.shape,
+            num_bits=bits,
+            choice=jnp.asarray(group.index(steps), jnp.int32) if group[1:] else None,
+        )
+        numbers = 3 * max(group) * coordinates.count(noise_structure(task.shape))
         batch = task.batch_size or 2 * tuning().level_batch_size
         batch = min(batch, tuning().sobol_numbers // numbers)
         each = 1 << max(batch // _SCRAMBLES, 1).bit_length() - 1
         plan = Plan.of(each, task.devices, drop_nonfinite=True)
         return Sampler(draw, jr.split(key, _SCRAMBLES), plan, 1 << bits)
+
+    def _group(self, task: Task, steps: int) -> tuple[int, ...]:
+        """The steps of the levels that share compiled code with this one. Each carries
+        room for the cells of the finest, which is cheap only if those are few."""
+        if steps > FEW_CELLS or not task.takes_any_grid:
+            return (steps,)
+        levels = (task.coarsest_steps * 2**number for number in range(task.max_levels))
+        return tuple(x for x in levels if x <= FEW_CELLS)
 
     def standard_error(
         self, means: np.ndarray, variance: np.ndarray, paths: int

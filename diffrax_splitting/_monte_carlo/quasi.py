@@ -1,5 +1,6 @@
 """Randomised quasi-Monte Carlo over Brownian paths."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .._brownian import coordinates
-from .._brownian.increments import Sampled
+from .._brownian.increments import Sampled, Span
 from .._brownian.motion import LevyGrid, with_cells
 from .._brownian.normals import normal, seed_from_key
 from .._util import checks
@@ -30,32 +31,55 @@ from .running import (
 
 
 class SobolPath(eqx.Module):
-    """The payoff on one path of the scramble that a key picks."""
+    """The payoff on one path of the scramble that a key picks.
+
+    The path has one of several counts of `steps`. If there is a `choice` among them, it
+    is an array, so that they all share the compiled payoff.
+    """
 
     payoff: Callable[[LevyGrid, Array], Tree]
     t0: float = eqx.field(static=True)
     t1: float = eqx.field(static=True)
-    steps: int = eqx.field(static=True)
+    steps: tuple[int, ...] = eqx.field(static=True)
     shape: Tree = eqx.field(static=True)
     num_bits: int = eqx.field(static=True)
+    choice: Array | None = None
 
     def __call__(self, key: Array, index: Array) -> Tree:
         of_scramble, of_rest, of_path = jr.split(key, 3)
-        dt = (self.t1 - self.t0) / self.steps
-        bm = LevyGrid(self.t0, self.t1, dt, self.shape, jr.fold_in(of_path, index))
-        total = 3 * self.steps * coordinates.count(bm.shape)
-        count = min(total, sobol.MAX_DIMENSIONS)
-        dtype = coordinates.dtype_of(bm.shape)
+        widths = [(self.t1 - self.t0) / steps for steps in self.steps]
+        room = max(self.steps)
+        bm = LevyGrid(
+            self.t0, self.t1, min(widths), self.shape, jr.fold_in(of_path, index)
+        )
 
-        seeds = jr.bits(of_scramble, (3, count), jnp.uint32)
-        point = sobol.scramble(sobol.point(index, count, self.num_bits), seeds)
-        normals = sobol.as_normal(point, seeds[2] + point, dtype)
-        if total > count:
-            rest = jnp.arange(total - count, dtype=jnp.uint32)
-            rest = normal(seed_from_key(of_rest), (index, rest), dtype)
-            normals = jnp.concatenate([normals, rest])
-        cells = bridge.cells(normals.reshape(3 * self.steps, -1), dt)
-        return self.payoff(with_cells(bm, Sampled(*cells)), jnp.asarray(dt))
+        per_step = 3 * coordinates.count(bm.shape)
+        dtype = coordinates.dtype_of(bm.shape)
+        most = min(room * per_step, sobol.MAX_DIMENSIONS)
+        bits = jr.bits(of_scramble, (3 * most,), jnp.uint32)
+        point = sobol.point(index, most, self.num_bits)
+
+        def cells(steps: int) -> Span:
+            total = steps * per_step
+            count = min(total, sobol.MAX_DIMENSIONS)
+            seeds = bits[: 3 * count].reshape(3, count)
+            scrambled = sobol.scramble(point[:count], seeds)
+            normals = sobol.as_normal(scrambled, seeds[2] + scrambled, dtype)
+            if total > count:
+                rest = jnp.arange(total - count, dtype=jnp.uint32)
+                rest = normal(seed_from_key(of_rest), (index, rest), dtype)
+                normals = jnp.concatenate([normals, rest])
+            width = (self.t1 - self.t0) / steps
+            return bridge.cells(normals.reshape(3 * steps, -1), width, room)
+
+        if self.choice is None:
+            chosen = cells(room)
+        else:
+            branches = [functools.partial(cells, steps) for steps in self.steps]
+            chosen = lax.switch(self.choice, branches)
+            dt = lax.select_n(self.choice, *map(jnp.asarray, widths))
+            bm = eqx.tree_at(lambda x: x.dt, bm, dt)
+        return self.payoff(with_cells(bm, Sampled(*chosen)), jnp.asarray(bm.dt))
 
 
 @jax.numpy_dtype_promotion("standard")
@@ -167,6 +191,6 @@ def quasi_monte_carlo(
     batch_of_each = max(checked_batch_size(batch_size) // scrambles, 1)
     batch_bits = batch_of_each.bit_length() - 1
     plan = Plan.of(1 << min(batch_bits, num_bits), devices, drop_nonfinite)
-    draw = SobolPath(payoff, float(t0), float(t1), steps, shape, num_bits)
+    draw = SobolPath(payoff, float(t0), float(t1), (steps,), shape, num_bits)
     keys = jr.split(key, scrambles)
     return run(draw, keys, 1 << num_bits, plan, _summary, target_error, progress)

@@ -69,3 +69,17 @@ def test_a_missed_target_and_a_nan_give_the_estimate_so_far():
         estimate(lambda bm, dt: jnp.sqrt(end(bm)), 0.1)
     with pytest.raises(ValueError, match="one for each part of the payoff"):
         estimate(biased, {"smooth": 0.1})
+
+
+@pytest.mark.slow
+def test_levels_that_share_their_code_draw_what_they_would_alone():
+    def shared(bm, dt):
+        return jnp.cos(bm.evaluate(0, 1 / 2)) * (1 + dt**2 / 8)
+
+    def alone(bm, dt):
+        assert round(1 / bm.dt) >= 2  # This needs a plain number.
+        return shared(bm, dt)
+
+    first, second = (estimate(payoff, 1e-2, max_levels=3) for payoff in (shared, alone))
+    np.testing.assert_allclose(first.level_means, second.level_means, rtol=1e-10)
+    assert abs(first.mean - np.exp(-1 / 4)) < 3e-2

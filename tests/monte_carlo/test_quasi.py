@@ -37,7 +37,7 @@ def test_a_scramble_keeps_one_point_in_each_box():
 @pytest.mark.repeats
 @pytest.mark.parametrize("steps", [1, 12, 252])
 def test_the_bridge_gives_independent_cells_and_the_whole_span_first(steps):
-    cells = jax.jit(lambda x: bridge.cells(x, 1 / steps))(jnp.eye(3 * steps))
+    cells = jax.jit(lambda x: bridge.cells(x, 1 / steps, steps))(jnp.eye(3 * steps))
     scaled = np.concatenate(cells) * np.repeat(np.sqrt([1, 12, 720]), steps)[:, None]
     assert_close(steps * scaled @ scaled.T, np.eye(3 * steps))
     whole = dsp.LevyGrid.from_increments(0, 1, cells.W, KEY, cells.H, cells.K)
