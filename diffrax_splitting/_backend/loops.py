@@ -79,8 +79,7 @@ def bounded_loop(
     """`turn` while any member of a batch runs, through each of the `stages` in order.
 
     Autodiff stores each level's states, and in a stage of one level also what `policy`
-    keeps of a turn. The checkpoint is outside the branch, or each turn would store the
-    parameters too.
+    keeps of a turn.
     """
     now = Counted.first(state)
     if is_debugging():
@@ -94,16 +93,39 @@ def bounded_loop(
         def inner(now: Counted) -> Counted:
             return scans(lengths[1:], None, now) if lengths[1:] else now.after(turn)
 
-        @functools.partial(checkpoint, policy=kept)
-        def run_or_pass(now: Counted, _: None) -> tuple[Counted, None]:
-            any_is_running = eqxi.unvmap_any(is_running(now.state))
-            return lax.cond(any_is_running, inner, lambda now: now, now), None
-
-        return lax.scan(run_or_pass, now, length=lengths[0])[0]
+        return skipping_scan(
+            lambda now: is_running(now.state),
+            lambda _: inner,
+            now,
+            length=lengths[0],
+            policy=kept,
+        )
 
     for lengths in stages:
         now = scans(lengths, policy if len(lengths) == 1 else None, now)
     return now.state
+
+
+def skipping_scan(
+    is_running: IsRunning,
+    turn_for: Callable[[Tree], Callable[[Tree], Tree]],
+    state: Tree,
+    *,
+    length: int,
+    policy: Callable[..., bool] | None = None,
+) -> Tree:
+    """Takes so many turns, behind a branch that is passed by once no member runs.
+    `turn_for(state)` gives each turn, and may do work of its own before the branch.
+
+    The checkpoint is outside the branch, or each turn would store the parameters too.
+    """
+
+    @functools.partial(checkpoint, policy=policy)
+    def run_or_pass(now: Tree, _: None) -> tuple[Tree, None]:
+        any_is_running = eqxi.unvmap_any(is_running(now))
+        return lax.cond(any_is_running, turn_for(now), lambda now: now, now), None
+
+    return lax.scan(run_or_pass, state, length=length)[0]
 
 
 def forbids_branches(function: Hoisted) -> bool:

@@ -11,19 +11,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .._analysis.program import Hoisted
-from .._backend.compiler import checkpoint, on_every_device, reproducibly
+from .._backend.compiler import on_every_device, reproducibly
 from .._backend.lanes import Counted, plain_loop
 from .._backend.loops import (
     Stage,
     bounded_loop,
     bounded_scan,
     forbids_branches,
+    skipping_scan,
     stages_of,
 )
 from .._util.trees import where
@@ -137,14 +137,12 @@ class _Replayer:
         return now.progress.accepted < self.accepted
 
     def legs(self, record: Record, start: _Replayed, lengths: Stage) -> _Replayed:
-        @checkpoint
-        def leg(now: _Replayed, _: None) -> tuple[_Replayed, None]:
+        def leg_from(now: _Replayed) -> Callable[[_Replayed], _Replayed]:
             part = record.part(now.cursor, math.prod(lengths[1:]))
-            run = functools.partial(self.blocks, part, lengths=lengths[1:])
-            is_needed = eqxi.unvmap_any(self.is_running(now))
-            return lax.cond(is_needed, run, lambda now: now, now), None
+            return functools.partial(self.blocks, part, lengths=lengths[1:])
 
-        return lax.scan(leg, on_every_device(start), length=lengths[0])[0]
+        start = on_every_device(start)
+        return skipping_scan(self.is_running, leg_from, start, length=lengths[0])
 
     def blocks(self, record: Record, start: _Replayed, lengths: Stage) -> _Replayed:
         assert start.saved is not None
