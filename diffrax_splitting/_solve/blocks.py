@@ -28,9 +28,6 @@ from .schedule import ListedStep, Tolerance
 # queried.
 _LEAST_ROUNDINGS = 4
 _LEAST_ROUNDINGS_OF_TIME = 32
-# More attempts buy so much more accuracy from this strong order on, that it gets them.
-_HIGH_ORDER = 1.5
-_MORE_ATTEMPTS = 3 * 2**13
 # Blocks that grow from the least size need up to so many attempts to align.
 _TO_ALIGN = 64
 # The first block is at most this share of the span. A longer one could pass over a brief
@@ -93,9 +90,7 @@ class Blocks:
         self.run = dataclasses.replace(run, solver=solver)
         self.tolerance = tolerance
         self.total = jnp.asarray(run.schedule.total, run.schedule.times.ts.dtype)
-        self.bound = run.schedule.bound
-        if tolerance.reserve and solver.strong_order(run.equation.wrapped) >= _HIGH_ORDER:
-            self.bound += _MORE_ATTEMPTS
+        self.bound = run.schedule.attempts(solver.strong_order(run.equation.wrapped))
 
     def cell(self, position: Array) -> ListedStep:
         return self.run.schedule.steps(jnp.floor(position).astype(jnp.int32))

@@ -21,6 +21,9 @@ from .._util.types import Scalar
 _MOST_TABULATED = 2**14
 _MOST_IF_TRACED = 2**20
 _MOST_ATTEMPTS = 2**13
+# More attempts buy so much more accuracy from this strong order on, that it gets them.
+_HIGH_ORDER = 1.5
+_MORE_ATTEMPTS = 3 * _MOST_ATTEMPTS
 _RESERVE = 2**10
 # Times are coarse if their rounding is this share of a gap. Beyond the second, a field
 # that reads them would be wrong.
@@ -101,6 +104,12 @@ class Schedule(eqx.Module):
     def solver_times(self) -> Array:
         """The listed times, negated if need be so that they increase."""
         return self.times.direction * jnp.asarray(self.times.ts)
+
+    def attempts(self, strong_order: float) -> int:
+        """The bound of adaptive steps, for a solver of this order."""
+        is_default = self.tolerance is not None and self.tolerance.reserve > 0
+        gets_more = is_default and strong_order >= _HIGH_ORDER
+        return self.bound + (_MORE_ATTEMPTS if gets_more else 0)
 
     def tabulated(self, size: int) -> "Schedule":
         numbers = np.arange(size + 1, dtype=np.int32)
