@@ -4,6 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 PLAIN := not repeat and not slow and not exhaustive and not meetings
+CHECK_TYPES := --jaxtyping-packages=diffrax_splitting,beartype.beartype
 ON_TWO_DEVICES := JAX_NUM_CPU_DEVICES=2 $(PYTEST) tests/solve/test_meetings.py
 
 .PHONY: example test ci-test test-all quick-test lint docs benchmark
@@ -26,9 +27,9 @@ test-all: $(VENV)/.tests
 
 # The other targets compile with few optimisations. The stored values must hold without that.
 quick-test: $(VENV)/.tests
-	$(PYTEST) -m "quick and $(PLAIN)" --ignore tests/stored
+	$(PYTEST) $(CHECK_TYPES) -m "quick and $(PLAIN)" --ignore tests/stored
 	XLA_FLAGS= $(PYTEST) tests/stored
-	$(ON_TWO_DEVICES) -m "not exhaustive"
+	$(ON_TWO_DEVICES) $(CHECK_TYPES) -m "not exhaustive"
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -7,8 +7,8 @@ import jax
 import jaxtyping
 import pytest
 
-# The suite's time is nearly all compilation, which these flags halve. Set XLA_FLAGS to
-# an empty string to test the code that users get by default.
+# The suite's time is nearly all compilation, which these flags and `_optimisation` cut.
+# Set XLA_FLAGS to an empty string to test the code that users get by default.
 _FLAGS = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version__.startswith("0.10."):
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
@@ -54,11 +54,15 @@ def pytest_collection_modifyitems(items):
             seen.add(item.function)
 
 
-@pytest.fixture
-def unoptimised(monkeypatch):
-    """For tests that compile much and run little. Subprocesses inherit it."""
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-    jax.config.update("jax_disable_most_optimizations", True)
+@pytest.fixture(autouse=True)
+def _optimisation(request, monkeypatch):
+    """Only tests that run for long repay an optimising compiler. Subprocesses inherit
+    the setting."""
+    # A function that is `exhaustive` is a long study, where a case is only one more.
+    marks = {mark.name for mark in getattr(request.function, "pytestmark", [])}
+    if os.environ["XLA_FLAGS"] and not marks & {"optimised", "exhaustive"}:
+        monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+        jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
 

@@ -9,7 +9,7 @@ import diffrax_splitting as dsp
 
 from .helpers import KEY, NONLINEAR, OSCILLATOR, assert_close, final, problem, root, sde
 
-pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("unoptimised")]
+pytestmark = pytest.mark.quick
 
 
 def grid(shape=(), area=dsp.LevyAreaWithSwing):

@@ -39,7 +39,7 @@ def test_every_export_is_in_the_reference():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", sorted(set(dsp.__all__) - {"paths"}))
-def test_every_public_name_has_an_example_that_runs(name, float32, unoptimised):
+def test_every_public_name_has_an_example_that_runs(name, float32):
     [example] = re.findall(
         r"```python\n(.*?) *```", getattr(dsp, name).__doc__, re.DOTALL
     )

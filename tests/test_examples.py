@@ -138,6 +138,7 @@ def test_the_latent_sde_is_about_as_likely_as_a_linear_one_after_brief_training(
     assert np.mean(ours) > np.mean(linear) - 0.1  # Untrained, it trails by 0.5.
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_sampler_comes_near_its_target(float32):
     # No control does better than 0, and without one the loss is above 4.

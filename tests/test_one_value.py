@@ -15,7 +15,6 @@ import diffrax_splitting as dsp
 
 from .helpers import KEY, OSCILLATOR, Wave, assert_close, reserved, sde
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 TS = np.array([0.1, 0.6])
 
 

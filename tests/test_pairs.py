@@ -60,7 +60,7 @@ def test_the_chosen_cases_hold_every_pair():
 @pytest.mark.filterwarnings("ignore:.*is not marked as converging")  # Two wrappers deep.
 @pytest.mark.parametrize("solver, path, adjoint, bits", list(cases()))
 def test_a_value_and_its_derivative_are_those_of_the_closed_form(
-    solver, path, adjoint, bits, unoptimised
+    solver, path, adjoint, bits
 ):
     method, calculus = SOLVERS[solver]
     with jax.enable_x64(bits == 64):

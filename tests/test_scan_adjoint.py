@@ -19,8 +19,6 @@ from .helpers import (
     sde,
 )
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 TERMS = sde(
     lambda t, y, args: args * jnp.sin(y), lambda t, y, args: jnp.cos(args * y) / 2
 )

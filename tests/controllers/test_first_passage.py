@@ -53,6 +53,7 @@ def test_two_barriers_with_error_control_and_no_dtmin():
     assert_mean(ends > 0, 1 / 3)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_disc_in_float32(float32):
     def distance(t, y, args):
@@ -99,6 +100,7 @@ def test_a_malformed_distance(untyped, distance, message):
         final(terms, dsp.ShiftedEuler(), 1.0, None, stepsize_controller=controller)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_leaky_neuron_needs_no_dtmax():
     def distance(t, y, args):
@@ -158,6 +160,7 @@ def test_a_rule_alone_warns_if_the_solver_has_no_estimate():
     assert solution.stats["num_accepted_steps"] == 64
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_generous_last_time_does_not_move_the_boundary_in_float32(float32):
     def hit_time(key):

@@ -10,8 +10,6 @@ import diffrax_splitting as dsp
 
 from ..helpers import KEY, NONLINEAR, Wave, assert_close, assert_mean, final, keys, sde
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 FAILED = dfx.RESULTS.dt_min_reached
 
 

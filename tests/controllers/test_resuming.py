@@ -10,8 +10,6 @@ import diffrax_splitting as dsp
 
 from ..helpers import KEY, SOLVERS, Wave, assert_close, problem
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 STATES = ("solver_state", "controller_state", "made_jump")
 SUBS = [dfx.SubSaveAt(steps=True), dfx.SubSaveAt(t1=True)]
 SAVEAT = dfx.SaveAt(subs=SUBS, **dict.fromkeys(STATES, True))

@@ -61,6 +61,7 @@ def test_errors_match_an_independent_implementation():
     assert_matches_table(study, table, 0.1)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_order_away_from_zero_against_slowrk():
     a, b, sigma = 0.4, 3.0, 0.7
@@ -107,6 +108,7 @@ def simulate(parameters, key, steps, t1=1.0):
 simulate_many = jax.jit(jax.vmap(simulate, (None, 0, None)), static_argnums=2)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize("ratio", [0.5, 1.0, 1.5, 4.0, 12.0])
 def test_law_and_bond_price_at_any_volatility(ratio):

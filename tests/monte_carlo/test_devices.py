@@ -9,8 +9,6 @@ import pytest
 
 from ..helpers import assert_close
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 
 def run(*launches):
     command = [sys.executable, str(Path(__file__).with_name("worker.py"))]

@@ -21,6 +21,7 @@ def estimate(payoff, target, key=KEY, **options):
     return dsp.multilevel_monte_carlo(payoff, key, target, t0=0.0, t1=1.0, **options)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_target_is_met_over_repeated_runs():
     runs = [estimate(euler_payoff, 0.02, jr.key(i), batch_size=256) for i in range(60)]
@@ -72,6 +73,7 @@ def test_errors(untyped, payoff, options, message):
         estimate(payoff, **{"target": 0.1} | options)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("dates, quasi", [(12, False), (12, True), (100, False)])
@@ -87,6 +89,7 @@ def test_levels_that_take_the_same_steps_say_nothing_of_the_bias(dates, quasi):
     assert abs(result.mean + np.expm1(-2 * dates * ts[1:]).mean()) < 3 * 5e-3
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.repeats
 @pytest.mark.parametrize("dates, quasi", [(12, False), (24, True)])

@@ -44,6 +44,7 @@ def test_multilevel_does_not_vouch_for_an_event_that_it_never_saw():
     assert constant.converged and not never.converged
 
 
+@pytest.mark.optimised
 @pytest.mark.repeats
 @pytest.mark.parametrize("chance", [1e-4, 3e-4, 1e-3])
 def test_plain_monte_carlo_beside_an_entry_that_is_done_at_once(chance):

@@ -131,7 +131,7 @@ def test_paths_that_share_lanes_each_have_their_own_solve():
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("t0, t1", [(1, 0), (0, 0.7)])
-def test_substeps_are_steps_of_their_solver_on_and_off_the_nodes(t0, t1, unoptimised):
+def test_substeps_are_steps_of_their_solver_on_and_off_the_nodes(t0, t1):
     terms = NONLINEAR(dsp.LevyTree(0, 1, None, (), KEY))
     solvers = {2: dsp.Substeps(dsp.ShiftedODE("swing"), 4), 8: dsp.ShiftedODE("swing")}
     saveat = dfx.SaveAt(ts=[t0 + 0.3 * (t1 - t0), t1])
@@ -205,7 +205,7 @@ def test_a_batchs_gradient_in_float32_and_a_progress_meter(float32):
     assert_close(mean(0.3, progress_meter=dfx.TextProgressMeter()), value, 1e-4)
 
 
-def test_a_second_term_keeps_the_noise_of_its_own_tree(unoptimised):
+def test_a_second_term_keeps_the_noise_of_its_own_tree():
     tree = dsp.LevyTree(0, 1, None, (), jax.random.key(1))
 
     def terms(bm):
@@ -244,7 +244,7 @@ def test_the_overshoot_of_a_diffusion_that_stops_falls_with_the_tolerance():
 
 
 @pytest.mark.slow
-def test_a_batchs_gradient_through_a_custom_vjp_and_its_memory(unoptimised):
+def test_a_batchs_gradient_through_a_custom_vjp_and_its_memory():
     @jax.custom_vjp
     def times(rate, y):
         return rate * y
@@ -278,7 +278,7 @@ def test_a_chemical_langevin_equation_finishes_with_the_mean_of_its_rate_equatio
 @pytest.mark.parametrize(
     "solver", [dfx.ShARK(), dfx.HalfSolver(dfx.Heun())], ids=["ShARK", "HalfSolver"]
 )
-def test_diffraxs_solvers_adapt_too(solver, unoptimised):
+def test_diffraxs_solvers_adapt_too(solver):
     sde = dsp.SDE(lambda t, y, args: jnp.sin(y), lambda t, y, args: 0.5)
     fine = dsp.solve(sde, 1.0, [0, 1], dsp.LevyTree(0, 1, None, (), KEY), steps=256).ys
     assert_close(
@@ -287,7 +287,7 @@ def test_diffraxs_solvers_adapt_too(solver, unoptimised):
 
 
 @pytest.mark.slow
-def test_the_controller_takes_the_steps_of_solve(unoptimised):
+def test_the_controller_takes_the_steps_of_solve():
     sde = dsp.SDE(lambda t, y, args: y - y**3, lambda t, y, args: 0.7)
     solver = dsp.ShiftedRalston()
 

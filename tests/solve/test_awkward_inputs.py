@@ -17,7 +17,6 @@ from diffrax_splitting._sde.structure import is_uncoupled
 
 from ..helpers import KEY, Wave, assert_close, assert_mean, ito, keys, repeat
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 GBM = ito(lambda y: 0.1 * y, lambda y: 0.5 * y)
 STILL = ito(lambda y: 0.0, lambda y: 0.0)
 

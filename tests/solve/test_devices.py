@@ -83,14 +83,14 @@ SOLVES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVES)
-def test_two_devices_give_the_values_of_one(name, unoptimised):
+def test_two_devices_give_the_values_of_one(name):
     program = SET_UP.format(arguments=SOLVES[name])
     program += IN_EVERY_WAY.format(check_vma=name != "operator")
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
 @pytest.mark.slow
-def test_diffraxs_solvers_adapt_on_sharded_keys_while_a_mesh_is_set(unoptimised):
+def test_diffraxs_solvers_adapt_on_sharded_keys_while_a_mesh_is_set():
     arguments = "sde=plain, y0=1.0, solver=dfx.Heun(), rtol=0.1, atol=0.1"
     program = SET_UP.format(arguments=arguments) + UNDER_AN_AUTO_MESH
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -38,7 +38,6 @@ def exact(bm, ts):
 
 @pytest.mark.quick
 @pytest.mark.repeats
-@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize("solver", EVERY)
 def test_it_equals_diffeqsolve(solver):
     (terms, y0, shape), solver = problem(solver), EVERY[solver]

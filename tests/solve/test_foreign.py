@@ -13,7 +13,6 @@ import diffrax_splitting as dsp
 
 from ..helpers import KEY, assert_close, assert_mean, keys, repeat, reserved
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 CORRELATION = np.array([[1, 0.6], [0.6, 1]])
 MIXING = np.linalg.cholesky(CORRELATION)
 Y0 = np.array([0.5, 1.0])

@@ -10,7 +10,6 @@ import diffrax_splitting as dsp
 
 from ..helpers import KEY, assert_close, assert_mean, keys, langevin, repeat, reserved
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 TS = np.array([0, 0.7, 0.7, 2.0, 3.0])
 RATES = np.array([1.0, 50.0, -2.0, 3.0])
 INFUSED = dsp.SDE(lambda t, y, args: args[0] * args[1], lambda t, y, args: 0.0)

@@ -69,7 +69,7 @@ STEEP = {
 
 @pytest.mark.quick
 @pytest.mark.parametrize("diffusion", STEEP.values(), ids=STEEP)
-def test_without_a_drift_the_mean_stays(diffusion, unoptimised):
+def test_without_a_drift_the_mean_stays(diffusion):
     ys = dsp.solve(ito(lambda y: 0.0, diffusion), 0.1, [0, 1], keys(4000), steps=50).ys
     assert_mean(ys[:, 1], 0.1)
 

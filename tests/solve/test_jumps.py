@@ -67,6 +67,7 @@ def test_mertons_price_in_float32(float32, options):
     assert_mean(samples, merton(1.5, -0.1))
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_the_derivatives_in_the_rate_and_in_the_size(mode):
@@ -188,7 +189,7 @@ def test_a_stopped_martingale_with_noise_and_claims():
     assert_mean(ends(surplus, 1.0, CLAIMS, t1=5.0, dt=0.1, until=lambda t, y, a: y), 1)
 
 
-def test_a_boundary_sees_a_jump_that_the_next_one_undoes(unoptimised):
+def test_a_boundary_sees_a_jump_that_the_next_one_undoes():
     flips = dsp.Jumps(constant(4.0), lambda t, y, args, key: -y)
     options = {"steps": 1, "jumps": flips, "until": lambda t, y, args: y}
     solution = dsp.solve(STILL, 1.0, [0, 10], keys(2000), **options)
@@ -206,7 +207,7 @@ def test_a_rate_that_reads_the_time_and_an_input():
 
 
 @pytest.mark.quick
-def test_a_key_gives_the_jumps_of_the_stream_whatever_the_steps(unoptimised):
+def test_a_key_gives_the_jumps_of_the_stream_whatever_the_steps():
     """Each jump adds its time and a number from its key. The motion stays as it was."""
     seed = threefry_block(jr.key_data(KEY), (0x4C657679, 0x70617468))
 
@@ -241,7 +242,7 @@ def test_a_key_gives_the_jumps_of_the_stream_whatever_the_steps(unoptimised):
 @pytest.mark.repeats
 @pytest.mark.parametrize("solver", [dsp.ShiftedMidpoint(), dfx.Tsit5()], ids=str)
 @pytest.mark.filterwarnings("ignore:.*is not marked as converging")
-def test_what_a_solver_carries_is_renewed_after_a_jump(solver, unoptimised):
+def test_what_a_solver_carries_is_renewed_after_a_jump(solver):
     jumps = dsp.Jumps(constant(3.0), lambda t, y, args, key: 0 * y)
     values = ends(DECAY, 1.0, jumps, 50, steps=8, solver=solver)
     assert np.all((values == 0) | (abs(values - np.exp(-2)) < 0.02)) and values.min() == 0
@@ -261,7 +262,7 @@ def test_the_levels_of_an_estimate_share_their_jumps(quasi):
     assert np.all(estimate.level_variances[1:] < 0.1)
 
 
-def test_a_bad_rate_or_an_explosion_fails_that_path(unoptimised):
+def test_a_bad_rate_or_an_explosion_fails_that_path():
     jumps = dsp.Jumps(lambda t, y, scale: scale * y**2, add_one)
     solve = jax.vmap(
         lambda x: dsp.solve(STILL, 1.0, [0, 1], KEY, steps=2, args=x, jumps=jumps)

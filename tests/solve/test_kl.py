@@ -61,6 +61,7 @@ def elbos(rows, steps, batch, solver=dsp.ShiftedRalston()):  # noqa: B008
     return norm.logpdf(OBSERVED[None], ys[:, 1:], NOISE).sum(1) - kl[:, -1]
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_best_control_reaches_the_likelihood_and_no_other_exceeds_it():
     best, worse = (elbos(x * information(), 200, keys(100_000)) for x in (1.0, 0.5))
@@ -100,7 +101,6 @@ MATRIX = np.array([[1.0, 0.5], [0, 2], [1, 1]])
 
 @pytest.mark.slow
 @pytest.mark.repeats
-@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize(
     "prior, y0, solver",
     [

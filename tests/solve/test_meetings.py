@@ -10,7 +10,6 @@ from .meetings import FEATURES, TRANSFORMATIONS, case_of, clash
 
 pytestmark = [
     pytest.mark.meetings,
-    pytest.mark.usefixtures("unoptimised"),
     pytest.mark.filterwarnings("ignore:A derivative through `until`"),
     pytest.mark.filterwarnings("ignore:Tolerances control the error"),
 ]

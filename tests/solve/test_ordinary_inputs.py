@@ -16,7 +16,6 @@ from diffrax_splitting._analysis.walker import operations
 
 from ..helpers import KEY, assert_close, assert_mean, keys, reserved
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 DECAY = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: 0.5, noise="diagonal")
 CLEAN = {
     "sde": DECAY,

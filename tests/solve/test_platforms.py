@@ -13,7 +13,6 @@ from diffrax_splitting._backend import tuning
 from ..helpers import KEY, assert_close, ito, keys
 
 TOLERANCES = {"rtol": 1e-2, "atol": 1e-2}
-pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 @contextlib.contextmanager

@@ -31,7 +31,7 @@ def pick(rng, options):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*is not marked as converging")  # Two wrappers deep.
 @SEEDS
-def test_solve_and_diffeqsolve_agree(seed, unoptimised):
+def test_solve_and_diffeqsolve_agree(seed):
     rng = np.random.default_rng([0, seed])
     name = pick(rng, list(SOLVERS))
     terms, y0, shape = problem(name, rng.uniform(0.5, 1))
@@ -124,6 +124,7 @@ def test_every_spelling_has_the_exact_moments(seed):
         assert_mean(np.stack([ends[:, i], ends[:, i] ** 2], -1), moments[[3, 5]])
 
 
+@pytest.mark.optimised
 @SEEDS
 def test_a_random_linear_sde_has_its_exact_second_moments(seed):
     rng = np.random.default_rng([2, seed])
@@ -147,6 +148,7 @@ def test_a_random_linear_sde_has_its_exact_second_moments(seed):
     assert_mean(products, scipy.linalg.expm(generator).sum(axis=1))
 
 
+@pytest.mark.optimised
 @SEEDS
 def test_a_random_rough_ito_sde_has_the_law_of_a_fine_euler_scan(seed):
     rng = np.random.default_rng([3, seed])

@@ -36,6 +36,7 @@ HOOKS = {
 }
 
 
+@pytest.mark.optimised
 @pytest.mark.repeats
 @pytest.mark.parametrize("spelling", SPELLINGS)
 @hypothesis.settings(max_examples=5, suppress_health_check=list(hypothesis.HealthCheck))
@@ -92,6 +93,7 @@ def test_a_window_that_closes_at_a_listed_time():
     assert_mean(times < 1, 0.3173)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_steps_near_a_boundary_follow_the_tolerance():
     def exits(tolerance):
@@ -157,6 +159,7 @@ def test_correlated_assets_are_not_counted_twice():
     assert_mean(has_hit.astype(float) - (lowest < np.log(0.8) + 0.5826 * 0.2 / 16), 0)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_polygon_is_left_as_its_circle_is():
     angles = 2 * np.pi * np.arange(64) / 64
@@ -167,7 +170,7 @@ def test_a_polygon_is_left_as_its_circle_is():
     assert_mean(solution.stats["hit_time"], 1 / 2, allowance=0.005)
 
 
-def test_a_jump_across_the_boundary_keeps_its_overshoot(unoptimised):
+def test_a_jump_across_the_boundary_keeps_its_overshoot():
     def terms(bm):
         jump = dfx.ControlTerm(
             lambda t, y, args: 1.0,
@@ -185,7 +188,7 @@ STIFF = dsp.SDE(dsp.linear_drift(-1000.0), lambda t, y, args: 2000**0.5)
 
 @pytest.mark.repeats
 @pytest.mark.parametrize("hook", ["until", "survival"])
-def test_a_step_that_no_bridge_describes_warns(hook, unoptimised):
+def test_a_step_that_no_bridge_describes_warns(hook):
     with pytest.warns(RuntimeWarning, match="dt=0.01 do not resolve.*stiff"):
         dsp.solve(STIFF, 0.0, [0, 1], keys(50), dt=0.01, **{hook: lambda t, y, a: 6 - y})
     options = {"dt": 0.05, hook: lambda t, y, args: y}
@@ -200,7 +203,7 @@ def test_tolerances_resolve_a_stiff_mode_near_a_boundary():
     assert np.all(solution.stats["hit_time"] == np.inf)  # The chance is 4e-5.
 
 
-def test_memory_is_linear_in_the_distances(unoptimised):
+def test_memory_is_linear_in_the_distances():
     def stop(y0):
         options = {"steps": 4, "until": lambda t, y, args: 5 - y}
         return dsp.solve(WIENER, y0, [0, 1], KEY, **options).stats
@@ -209,7 +212,7 @@ def test_memory_is_linear_in_the_distances(unoptimised):
 
 
 @pytest.mark.quick
-def test_a_derivative_warns_only_if_noise_moves_the_distance(unoptimised):
+def test_a_derivative_warns_only_if_noise_moves_the_distance():
     sde = ito(lambda y: jnp.ones(2), lambda y: jnp.array([0, 1.0]), noise="scalar")
 
     def payoff(start, strike, entry):

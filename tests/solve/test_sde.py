@@ -21,7 +21,6 @@ from ..helpers import (
     keys,
 )
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 SCALES = np.array([0.2, 0.4])
 
 

@@ -92,6 +92,7 @@ def with_greeks(function, mode=jax.jacrev):
     return both
 
 
+@pytest.mark.optimised
 @pytest.mark.repeats
 @pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
 @pytest.mark.parametrize("option", OPTIONS)
@@ -149,7 +150,7 @@ def test_multilevel_reaches_the_price(quasi):
 
 
 @pytest.mark.quick
-def test_it_is_the_product_over_the_steps_and_sees_the_hooks(unoptimised):
+def test_it_is_the_product_over_the_steps_and_sees_the_hooks():
     sde = dsp.SDE(lambda t, y, args: 0.0, lambda t, y, args: 0.5)
     ts = np.array([0, 0.5, 0.5, 1, 2])
     solution = dsp.solve(

@@ -10,7 +10,6 @@ import diffrax_splitting as dsp
 
 from ..helpers import ANY_TERMS, KEY, assert_close, keys
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 SOLVERS = ANY_TERMS | {"ItoRungeKutta": dsp.ItoRungeKutta()}
 TS = np.array([0, 3.3, 3.301, 10])
 

@@ -14,7 +14,7 @@ import diffrax_splitting as dsp
 
 from ..helpers import KEY, assert_close, ito, keys, repeat, reserved
 
-pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("unoptimised")]
+pytestmark = pytest.mark.quick
 DECAY = ito(lambda y: -y, lambda y: 0.5)
 FAR = {"steps": 4, "until": lambda t, y, args: 9 - y}
 TOLERANCES = {"rtol": 0.1, "atol": 0.1}

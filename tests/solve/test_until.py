@@ -117,7 +117,7 @@ def test_two_terms_on_one_path_add_their_noise():
 
 
 @pytest.mark.quick
-def test_an_entry_with_no_noise_a_start_beyond_and_the_order_of_the_hooks(unoptimised):
+def test_an_entry_with_no_noise_a_start_beyond_and_the_order_of_the_hooks():
     ramp = sde(
         lambda t, y, args: jnp.array([1.0, 0]), lambda t, y, args: jnp.array([0, 1.0])
     )
@@ -147,7 +147,7 @@ def test_an_entry_with_no_noise_a_start_beyond_and_the_order_of_the_hooks(unopti
     [{"dt": 0.3}, repeat({"rtol": 1e-2, "atol": 1e-2})],
     ids=["dt", "tolerances"],
 )
-def test_a_dose_at_the_last_time_can_be_a_hit(stepping, unoptimised):
+def test_a_dose_at_the_last_time_can_be_a_hit(stepping):
     still = dsp.SDE(lambda t, y, args: 0.0, lambda t, y, args: 0.0)
 
     def solve(dose):
@@ -199,7 +199,7 @@ def test_paths_that_share_lanes_keep_their_own_starts_and_spans():
     assert_close(times, expected, allow_infinity=True)
 
 
-def test_the_gradient_of_a_crossing_without_noise(unoptimised):
+def test_the_gradient_of_a_crossing_without_noise():
     def hit_time(speed):
         ramp = dsp.SDE(lambda t, y, args: speed, lambda t, y, args: 0.0)
         return dsp.solve(ramp, 0.0, [0, 2], KEY, dt=0.3, until=below_one).stats[

@@ -25,8 +25,6 @@ from ..helpers import (
     sde,
 )
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 EACH = pytest.mark.parametrize("name", DISTINCT)
 
 

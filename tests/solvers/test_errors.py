@@ -17,7 +17,7 @@ from ..helpers import (
     sde,
 )
 
-pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("unoptimised")]
+pytestmark = pytest.mark.quick
 WITH_VARIANTS = (
     dsp.HighOrderStrang,
     dsp.ShiftedODE,

@@ -23,8 +23,6 @@ from ..helpers import (
     slope,
 )
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 EACH = pytest.mark.parametrize("name", ANY_TERMS)
 CHOLESKY = np.linalg.cholesky([[1.0, 0.5], [0.5, 2.0]])
 Y0 = np.array([1.0, -0.5, 0.3])

@@ -15,8 +15,6 @@ import diffrax_splitting as dsp
 
 from ..helpers import ADDITIVE, GENERAL, KEY, final
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 STATES = [
     np.float64(0.5),
     np.array([0.5, -1.0]),

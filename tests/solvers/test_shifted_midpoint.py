@@ -22,7 +22,6 @@ from ..helpers import (
 
 SOLVER = dsp.ShiftedMidpoint()
 COUNTS = np.array([16, 32, 64])
-pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def solve(sde, y0, ts, key=KEY, **options):

@@ -11,7 +11,7 @@ import diffrax_splitting as dsp
 
 from ..helpers import KEY, Wave, assert_mean, ito, keys, root
 
-pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("unoptimised")]
+pytestmark = pytest.mark.quick
 KNOTS, Y = np.linspace(-1, 1, 5), np.array([0.3, 0.6])
 
 

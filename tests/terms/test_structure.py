@@ -12,7 +12,7 @@ import diffrax_splitting as dsp
 
 from ..helpers import KEY, RUNTIME_ERROR, Wave, assert_close
 
-pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("unoptimised")]
+pytestmark = pytest.mark.quick
 WEIGHTS = np.linspace(-1, 1, 5)
 
 
