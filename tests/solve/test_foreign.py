@@ -66,7 +66,8 @@ def test_any_operator_gives_what_diffrax_gives_for_its_matrix(solver):
         return lx.FunctionLinearOperator(lambda w: matrix(t, y, args) @ w, NOISE)
 
     terms = dfx.MultiTerm(dfx.ODETerm(drift), dfx.ControlTerm(matrix, bm))
-    saveat = dfx.SaveAt(ts=[0, 1])
+    # For `ts`, a `HalfSolver` would interpolate its one whole step.
+    saveat = dfx.SaveAt(t0=True, t1=True)
     expected = dfx.diffeqsolve(terms, solver, 0, 1, 1 / 4, Y0, saveat=saveat).ys
     for sde in (
         dsp.SDE(drift, product, calculus=calculus),

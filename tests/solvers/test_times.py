@@ -120,7 +120,9 @@ def test_awkward_times(name, path):
     check_a_tiny_horizon(run, name, path)
     check_steps_that_fit_neither_the_grid_nor_the_span(run)
     check_the_ends(run, name)
-    check_there_and_back(run, name)
+    # Like Euler's method, it reads Itô's sense along the solve, and so undoes nothing.
+    if name != "ShiftedMidpoint":
+        check_there_and_back(run, name)
 
 
 def check_against_a_loop(name, t1, dtype, tolerance):
