@@ -30,7 +30,7 @@ from .._util.trees import (
 )
 from .._util.types import Count, Scalar, SolverState, Tree
 from .base import AbstractSplitting, is_ours, step_from
-from .substeps_damping import accumulation, damped_error, decay_of_state
+from .substeps_damping import accumulation, damped_error, decay_of_state, noise_at_zero
 from .sudden import hidden_jumps, hidden_switches, typical_noise
 from .wrappers import AbstractWrapper
 
@@ -256,7 +256,8 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
             gain = accumulation(sample, of_drift=change, of_noise=of_noise, span=span)
 
         slope = equation.vf_prod(interval.end, fine, drift)
-        decay = decay_of_state(y0, fine, slope=slope, h=interval.h)
+        noise = _noise_at_zero(equation, interval.end, y0, fine)
+        decay = decay_of_state(y0, fine, slope=slope, noise=noise, h=interval.h)
         return damped_error(
             error,
             sample=sample,
@@ -267,6 +268,17 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
             kept=kept,
             gain=gain,
         )
+
+
+def _noise_at_zero(equation: Equation, t: Scalar, y0: Tree, y1: Tree) -> Tree:
+    """For unit time."""
+    if equation.is_adjoint or not equation.noises:
+        return jax.tree.map(jnp.zeros_like, y1)
+    unit = typical_noise(equation, Interval(0.0, 1.0))
+    g1 = equation.vf_prod(t, y1, unit)
+    if equation.is_additive:
+        return g1
+    return noise_at_zero(y0, y1, equation.vf_prod(t, y0, unit), g1)
 
 
 def _has_rate_of_noise(equation: Equation) -> bool:

@@ -13,6 +13,8 @@ _SHORT_LIVED = 1 / 256
 _RANDOM_SCALES = 6
 # The noise's own rate counts for this much of the drift's.
 _NOISE_SHARE = 1 / 8
+# An entry that is within so many stationary deviations of zero is done decaying.
+_CLEAR_DEVIATIONS = 4
 
 
 def accumulation(sample: Tree, *, of_drift: Tree, of_noise: Tree, span: Scalar) -> Array:
@@ -30,18 +32,31 @@ def accumulation(sample: Tree, *, of_drift: Tree, of_noise: Tree, span: Scalar) 
     return jnp.sqrt(jnp.maximum(where_finite(rate) * span / _RANDOM_SCALES, 1))
 
 
-def decay_of_state(y0: Tree, y1: Tree, *, slope: Tree, h: Scalar) -> Tree:
+def noise_at_zero(y0: Tree, y1: Tree, g0: Tree, g1: Tree) -> Tree:
+    """Each entry's noise if it were zero, along the line through its noise at two
+    states."""
+
+    def each(y0: Array, y1: Array, g0: Array, g1: Array) -> Array:
+        return where_finite((g1 * y0 - g0 * y1) / (y0 - y1))
+
+    return jax.tree.map(each, y0, y1, g0, g1)
+
+
+def decay_of_state(y0: Tree, y1: Tree, *, slope: Tree, noise: Tree, h: Scalar) -> Tree:
     """The rate at which each entry follows its drift down to zero, if it does.
 
-    A relative tolerance then shrinks as fast, so that much damping gains nothing.
+    A relative tolerance then shrinks as fast, so that much damping gains nothing. But
+    a `noise` that is left at zero ends the decay, and the entry only fluctuates.
     """
 
-    def each(before: Array, after: Array, slope: Array) -> Array:
+    def each(before: Array, after: Array, slope: Array, noise: Array) -> Array:
         of_drift = -(slope / after).real
         has_followed = (of_drift > 0) & (jnp.log(abs(before / after)) > of_drift * h / 2)
-        return jnp.where(has_followed, of_drift, 0).astype(after.dtype)
+        deviation = abs(noise) / jnp.sqrt(2 * of_drift)
+        decays = has_followed & (abs(after) >= _CLEAR_DEVIATIONS * deviation)
+        return jnp.where(decays, of_drift, 0).astype(after.dtype)
 
-    return jax.tree.map(each, y0, y1, slope)
+    return jax.tree.map(each, y0, y1, slope, noise)
 
 
 def damped_error(

@@ -123,3 +123,19 @@ def test_a_network_takes_few_steps_unless_it_reads_the_time(forcing, most_steps)
     euler = dfx.diffeqsolve(terms, dfx.Euler(), 0, 1, 2.0**-12, jnp.ones(3))
     np.testing.assert_allclose(solution.ys[-1], euler.ys[0], rtol=1e-2, atol=1e-2)
     assert int(solution.stats["num_steps"]) <= most_steps
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "diffusion", [lambda y: 1.0, lambda y: 1 + y / 2], ids=["additive", "affine"]
+)
+def test_a_state_that_fluctuates_about_zero_is_not_taken_to_decay(diffusion):
+    """The same SDE about 1 has no entry that a drift could take to zero."""
+
+    @jax.jit
+    def steps(centre):
+        sde = ito(lambda y: 1e3 * (centre - y), lambda y: diffusion(y - centre))
+        solution = dsp.solve(sde, centre, [0, 1], keys(8), rtol=0, atol=1e-3)
+        return solution.stats["num_steps"].sum()
+
+    assert int(steps(0.0)) < 1.2 * int(steps(1.0))
