@@ -17,13 +17,14 @@ from .._dense.inside import Start
 from .._sde.equation import Controls, Equation, Increments
 from .._sde.interval import Interval
 from .._sde.step import Step, first_failure, infinite_if_failed
-from .._sde.structure import structure_of
+from .._sde.structure import commutes, structure_of
 from .._util import checks
 from .._util.trees import (
     difference,
     magnitude,
     root_sum_of_squares,
     rows,
+    size_of,
     subtract,
     total,
     where,
@@ -271,14 +272,18 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
 
 
 def _noise_at_zero(equation: Equation, t: Scalar, y0: Tree, y1: Tree) -> Tree:
-    """For unit time."""
+    """For unit time. It is zero unless each entry's noise reads that entry at most, since
+    noise that comes from other entries may decay with them."""
+    zeros = jax.tree.map(jnp.zeros_like, y1)
     if equation.is_adjoint or not equation.noises:
-        return jax.tree.map(jnp.zeros_like, y1)
+        return zeros
     unit = typical_noise(equation, Interval(0.0, 1.0))
-    g1 = equation.vf_prod(t, y1, unit)
     if equation.is_additive:
-        return g1
-    return noise_at_zero(y0, y1, equation.vf_prod(t, y0, unit), g1)
+        return equation.vf_prod(t, y1, unit)
+    size = size_of(y1)
+    if size == 1 or (size == equation.num_motions and commutes(equation)):
+        return noise_at_zero(y0, y1, *(equation.vf_prod(t, y, unit) for y in (y0, y1)))
+    return zeros
 
 
 def _has_rate_of_noise(equation: Equation) -> bool:
