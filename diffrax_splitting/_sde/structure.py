@@ -69,7 +69,10 @@ def has_network(equation: Equation, terms: list[Term]) -> bool:
 
     if equation.is_adjoint:
         return False
-    program = jax.make_jaxpr(fields)(equation.y)
+    try:
+        program = jax.make_jaxpr(fields)(equation.y)
+    except NotImplementedError:  # A term may define only `vf_prod`.
+        return False
     return is_network(program, [True] * len(program.in_avals))
 
 

@@ -139,3 +139,24 @@ def test_a_state_that_fluctuates_about_zero_is_not_taken_to_decay(diffusion):
         return solution.stats["num_steps"].sum()
 
     assert int(steps(0.0)) < 1.2 * int(steps(1.0))
+
+
+def test_a_drift_that_defines_only_its_product_adapts():
+    class Decay(dfx.AbstractTerm):
+        def vf(self, t, y, args):
+            raise NotImplementedError
+
+        def prod(self, vf, control):
+            raise NotImplementedError
+
+        def contr(self, t0, t1, **kwargs):
+            return t1 - t0
+
+        def vf_prod(self, t, y, args, control):
+            return -y * control
+
+    def terms(bm):
+        return dfx.MultiTerm(Decay(), dfx.ControlTerm(lambda t, y, args: 0.0, bm))
+
+    solution = dsp.solve(terms, 1.0, [0, 1], KEY, shape=(), rtol=1e-6, atol=1e-6)
+    assert abs(solution.ys[-1] - np.exp(-1)) < 1e-6
