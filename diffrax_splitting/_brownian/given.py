@@ -21,8 +21,7 @@ from . import coordinates
 from .base import AbstractLevyPath
 from .increments import SCALES, Span, mean_in_cell
 
-# A query reads the shortest run of cells that holds it. Their lengths are the powers of
-# this, and the two cells of a coarse step in a multilevel estimate.
+# A query reads the shortest run of cells that holds it. Runs grow by this factor.
 _WINDOW_GROWTH = 16
 # A longer run is read in pieces, or a batch of queries would each need room for it all.
 _PIECE = 256
@@ -115,7 +114,7 @@ def mean(cells: Span, start: Array, end: Array, edges: Array | None = None) -> S
     widths = [1]
     while widths[-1] < count:
         widths.append(min(_WINDOW_GROWTH * widths[-1], count))
-    if count > 2:
+    if count > 2:  # A coarse step of a multilevel estimate spans two cells.
         widths.insert(1, 2)
     crossed = eqxi.unvmap_max(jnp.ceil(end).astype(jnp.int32) - first)
     branches = [checkpoint(functools.partial(over, width)) for width in widths]

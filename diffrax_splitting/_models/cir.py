@@ -169,9 +169,9 @@ class CIR(AbstractModel):
                 "`CIR` needs a Brownian path whose noise is one array, in the shape of "
                 "the state; got a PyTree."
             )
-        a = guarded(checks.non_negative, "a", self.a)
-        b = guarded(checks.non_negative, "b", self.b)
-        sigma = guarded(checks.non_negative, "sigma", self.sigma)
+        a = guarded(_RANGES["a"], "a", self.a)
+        b = guarded(_RANGES["b"], "b", self.b)
+        sigma = guarded(_RANGES["sigma"], "sigma", self.sigma)
         volatility = ItoDiffusion(Volatility(sigma, shape), _stratonovich_drift)
         drift = Reversion(a, derived(operator.mul, a, b))
         return dfx.MultiTerm(dfx.ODETerm(drift), dfx.ControlTerm(volatility, bm))

@@ -63,6 +63,7 @@ def _is_correlation(x: Any) -> Any:
     return abs(x) <= 1
 
 
+# Older pickles of terms hold this name.
 _correlation = checks.Range("a correlation, between -1 and 1", _is_correlation)
 _RANGES = {
     "kappa": checks.non_negative,

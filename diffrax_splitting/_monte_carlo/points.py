@@ -153,6 +153,7 @@ class SobolPoints(AbstractPoints):
         bits = max(task.max_paths // _SCRAMBLES, 2).bit_length() - 1
         payoff = FineAndChange(task.payoff, jnp.asarray(has_coarse))
         group = self._group(task, steps)
+        is_shared = len(group) > 1
         draw = SobolPath(
             payoff=payoff,
             t0=float(task.t0),
@@ -160,7 +161,7 @@ class SobolPoints(AbstractPoints):
             steps=group,
             shape=task.shape,
             num_bits=bits,
-            choice=jnp.asarray(group.index(steps), jnp.int32) if group[1:] else None,
+            choice=jnp.asarray(group.index(steps), jnp.int32) if is_shared else None,
         )
         numbers = 3 * max(group) * coordinates.count(noise_structure(task.shape))
         batch = task.batch_size or 2 * tuning().level_batch_size
