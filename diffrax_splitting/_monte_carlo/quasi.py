@@ -3,14 +3,14 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, DTypeLike, PRNGKeyArray
 
 from .._brownian import coordinates
 from .._brownian.increments import Sampled, Span
@@ -28,6 +28,27 @@ from .running import (
     checked_paths,
     run,
 )
+
+
+class _PathNumbers(NamedTuple):
+    """What the normals of one path are made from, however many steps it takes."""
+
+    point: Array
+    scramble_bits: Array
+    key_of_rest: Array
+    path_index: Array
+
+    def normals(self, total: int, dtype: DTypeLike) -> Array:
+        """From the scrambled point while its dimensions last, and pseudo-random after."""
+        count = min(total, sobol.MAX_DIMENSIONS)
+        seeds = self.scramble_bits[: 3 * count].reshape(3, count)
+        scrambled = sobol.scramble(self.point[:count], seeds)
+        normals = sobol.as_normal(scrambled, seeds[2] + scrambled, dtype)
+        if total == count:
+            return normals
+        counters = (self.path_index, jnp.arange(total - count, dtype=jnp.uint32))
+        rest = normal(seed_from_key(self.key_of_rest), counters, dtype)
+        return jnp.concatenate([normals, rest])
 
 
 class SobolPath(eqx.Module):
@@ -54,21 +75,16 @@ class SobolPath(eqx.Module):
         )
 
         per_step = 3 * coordinates.count(bm.shape)
-        dtype = coordinates.dtype_of(bm.shape)
-        most = min(room * per_step, sobol.MAX_DIMENSIONS)
-        bits = jr.bits(of_scramble, (3 * most,), jnp.uint32)
-        point = sobol.point(index, most, self.num_bits)
+        dimensions = min(room * per_step, sobol.MAX_DIMENSIONS)
+        numbers = _PathNumbers(
+            point=sobol.point(index, dimensions, self.num_bits),
+            scramble_bits=jr.bits(of_scramble, (3 * dimensions,), jnp.uint32),
+            key_of_rest=of_rest,
+            path_index=index,
+        )
 
         def cells(steps: int) -> Span:
-            total = steps * per_step
-            count = min(total, sobol.MAX_DIMENSIONS)
-            seeds = bits[: 3 * count].reshape(3, count)
-            scrambled = sobol.scramble(point[:count], seeds)
-            normals = sobol.as_normal(scrambled, seeds[2] + scrambled, dtype)
-            if total > count:
-                rest = jnp.arange(total - count, dtype=jnp.uint32)
-                rest = normal(seed_from_key(of_rest), (index, rest), dtype)
-                normals = jnp.concatenate([normals, rest])
+            normals = numbers.normals(steps * per_step, coordinates.dtype_of(bm.shape))
             width = (self.t1 - self.t0) / steps
             return bridge.cells(normals.reshape(3 * steps, -1), width, room)
 
