@@ -69,7 +69,9 @@ class WithJumps(AbstractStatefulWrapper):
 
         def of_sde(y: Tree, inner: SolverState, has_jumped: Array) -> Step:
             # What the solver carries may come from the state before a jump.
-            renewed = self.solver.renewed_state(equation, interval, y, inner, True)
+            renewed = self.solver.renewed_state(
+                equation, interval, y, inner, is_stale=True
+            )
             inner = jax.tree.map(
                 lambda new, old: old if new is old else jnp.where(has_jumped, new, old),
                 renewed,

@@ -87,7 +87,9 @@ class AfterStep(AbstractWrapper, dfx.AbstractWrappedSolver):
         is_left_alone = self.inner.has_stopped(step.state) | (interval.h <= 0)
         y1 = where(is_left_alone, step.y, y1)
         following = Interval(interval.t1, interval.t1 + interval.h)
-        state = self.inner.renewed_state(equation, following, y1, step.state, True)
+        state = self.inner.renewed_state(
+            equation, following, y1, step.state, is_stale=True
+        )
         state = self.inner.observed(equation, interval, interval.t1, y1, state)
         return Step(y1, step.error, state, step.result)
 
