@@ -28,3 +28,20 @@ class Network(eqx.Module):
 
     def __call__(self, t, y, args):
         return self.weights[0] @ jnp.tanh(self.weights[1] * y)
+
+
+class Scaling(eqx.Module):
+    """The effect of a jump: a random factor."""
+
+    spread: jax.Array
+
+    def __init__(self, spread):
+        self.spread = jnp.asarray(spread, float)
+
+    def __call__(self, t, y, args, key):
+        return y * jnp.exp(self.spread * jr.normal(key, dtype=y.dtype))
+
+
+def rising(t):
+    """A term structure."""
+    return 0.5 + t / 4
