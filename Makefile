@@ -3,9 +3,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
-PLAIN := not repeat and not slow and not exhaustive and not meetings
+PLAIN := not slow and not exhaustive
+MEETINGS := tests/solve/test_meetings.py
+ON_ONE_DEVICE := $(PYTEST) --ignore $(MEETINGS)
 CHECK_TYPES := --jaxtyping-packages=diffrax_splitting,beartype.beartype
-ON_TWO_DEVICES := JAX_NUM_CPU_DEVICES=2 $(PYTEST) tests/solve/test_meetings.py
+ON_TWO_DEVICES := JAX_NUM_CPU_DEVICES=2 $(PYTEST) $(MEETINGS)
 
 .PHONY: example test ci-test test-all quick-test lint docs benchmark
 
@@ -13,15 +15,15 @@ example: $(VENV)/.examples
 	$(BIN)/python examples/cir.py
 
 test: $(VENV)/.tests
-	$(PYTEST) -m "$(PLAIN)"
+	$(ON_ONE_DEVICE) -m "$(PLAIN)"
 
 ci-test: $(VENV)/.tests
-	$(PYTEST) -m "(repeat or slow) and not exhaustive"
+	$(ON_ONE_DEVICE) -m "slow and not exhaustive"
 	$(ON_TWO_DEVICES) -m "not exhaustive"
 	XLA_FLAGS= $(PYTEST) -m default_flags
 
 test-all: $(VENV)/.tests
-	$(PYTEST) -m "not meetings"
+	$(ON_ONE_DEVICE)
 	$(ON_TWO_DEVICES)
 	XLA_FLAGS= $(PYTEST) -m default_flags
 

@@ -5,15 +5,16 @@ import sys
 import types
 
 # Each module of a past release whose contents a pickle may name, and where they are now.
-_MODULES = {
+# A public name is found in the package itself.
+MODULES = {
     # Of 0.3.0.
-    "_adjoint": ["_solve.scan_adjoint"],
+    "_adjoint": [],
     "_between.inside": ["_dense.inside"],
     "_between.interpolation": ["_dense.interpolation"],
     "_between.program": ["_analysis.program"],
     "_between.tables": ["_dense.tables"],
     "_checks": ["_util.checks"],
-    "_controllers.dyadic": ["_controllers.whole_solve"],
+    "_controllers.dyadic": ["_adaptive.whole_solve"],
     "_methods.additive": [],
     "_methods.exponential": [],
     "_methods.general": [],
@@ -31,18 +32,31 @@ _MODULES = {
     "_solve.assembly": ["_solve.results"],
     "_solve.choice": [],
     "_solve.front": [],
-    "_solvers.wrappers": ["_solvers.converting"],
+    "_solvers.on_levy_path": [],
+    "_solvers.substeps": [],
+    "_solvers.wrappers": ["_solvers.wrappers.converting"],
     "_stepping.engine": ["_sde.interval"],
     "_terms.brackets": [],
     "_terms.fields": ["_sde.fields", "_diffrax.terms"],
     "_terms.ito": ["_sde.ito"],
     "_terms.linear": ["_sde.linear"],
-    "_terms.seam": ["_diffrax.terms"],
     # Of 0.4.0.
+    "_engine.conditions": [],
     "_engine.inside": ["_dense.inside"],
     "_engine.interpolation": ["_dense.interpolation"],
     "_engine.tables": ["_dense.tables"],
     "_tracing.program": ["_analysis.program"],
+    # Of 0.5.0.
+    "_controllers.base": ["_adaptive.controller"],
+    "_controllers.lattice": ["_adaptive.lattice"],
+    "_controllers.rules": ["_adaptive.rules"],
+    "_controllers.whole_solve": ["_adaptive.whole_solve"],
+    "_models.parameters": ["_model_parts.parameters"],
+    "_models.square_root": ["_model_parts.square_root"],
+    "_models.term_structure": ["_model_parts.term_structure"],
+    "_solvers.converting": ["_solvers.wrappers.converting"],
+    "_solvers.shifted_midpoint": ["_solvers.runge_kutta.shifted_midpoint"],
+    "_solvers.stratonovich_midpoint": ["_solvers.runge_kutta.stratonovich_midpoint"],
 }
 # The private names that have changed. A module's table above says which one is meant.
 _NAMES = {
@@ -78,6 +92,6 @@ def _forward(old: types.ModuleType, homes: list[types.ModuleType]) -> None:
 
 def register() -> None:
     package = sys.modules[str(__package__)]  # It has every public name.
-    for name, homes in _MODULES.items():
+    for name, homes in MODULES.items():
         _module(name.partition(".")[0])
         _forward(_module(name), [*map(_module, homes), package])

@@ -1,6 +1,5 @@
 """Reads a table of numeric features and two-valued labels, as people save them."""
 
-import codecs
 import csv
 import io
 import re
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 _LABEL_NAMES = ("y", "label", "target", "class")
+_NOT_UTF_8 = 'it is not plain text in UTF-8. Save it again as "CSV UTF-8".'
 _NUMBER = r"[+−-]?[\d.,]+(?:[eE][+-]?\d+)?"
 
 
@@ -29,19 +29,18 @@ class Table(NamedTuple):
 def _cells(path: Path) -> tuple[pd.DataFrame, str]:
     """The cells that are not in a blank row or column, by line, and the delimiter."""
     try:
-        data = path.read_bytes()
+        text = path.read_text("utf-8-sig").rstrip("\x1a")
     except OSError as error:
         raise BadTable(f"cannot open it: {error.strerror}.") from None
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    if b"\0" in data and not is_wide:
-        raise BadTable("it is not plain text. Save it as CSV in UTF-8.")
-    # In a legacy code page, only the names of columns can come out wrong.
-    text = data.decode("utf-16" if is_wide else "utf-8-sig", "replace").rstrip("\x1a")
+    except UnicodeDecodeError:
+        raise BadTable(_NOT_UTF_8) from None
+    if "\0" in text:
+        raise BadTable(_NOT_UTF_8)
     # Excel may name the delimiter. Otherwise commas come last, as possible decimal marks.
     named = re.match(r'"?sep=(.)"?', text, re.IGNORECASE)
     last = text.strip(" \t\r\n,;|").rpartition("\n")[2]
     delimiter = named[1] if named else next((x for x in ";\t|" if x in last), ",")
-    body = io.StringIO(text[named.end() if named else 0 :], newline=None)
+    body = io.StringIO(text[named.end() if named else 0 :])
     reader = csv.reader(body, delimiter=delimiter)
     try:
         rows = dict((reader.line_num, [x.strip() or None for x in row]) for row in reader)

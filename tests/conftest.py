@@ -32,39 +32,23 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
-# CI crosses every check with these solvers, which differ in kind. The others have tests
-# of their own orders and laws, and meet the rest of the checks in `make test-all`.
-_CROSSED = (None, "HighOrderStrang", "ItoRungeKutta", "SORT")
-# They take the step of `HighOrderStrang`, along another path.
-_ALIKE = ("ShiftedODE", "Strang", "LieTrotter", "StrangNinomiya", "PathSplitting")
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    seen = set()
-    for item in items:
-        name = item.callspec.params.get("name") if hasattr(item, "callspec") else None
-        is_later = item.get_closest_marker("repeats") and item.function in seen
-        if is_later or name in _ALIKE:
-            is_crossed = name in _CROSSED and not item.get_closest_marker("slow")
-            item.add_marker("repeat" if is_crossed else "exhaustive")
-        if not (
-            item.get_closest_marker("repeat") or item.get_closest_marker("exhaustive")
-        ):
-            seen.add(item.function)
-
-
 @pytest.fixture(autouse=True)
 def _optimisation(request, monkeypatch):
     """Only tests that run for long repay an optimising compiler. Subprocesses inherit
     the setting."""
     # A function that is `exhaustive` is a long study, where a case is only one more.
     marks = {mark.name for mark in getattr(request.function, "pytestmark", [])}
-    if os.environ["XLA_FLAGS"] and not marks & {"optimised", "exhaustive"}:
+    is_long = "exhaustive" in marks or "optimised" in request.fixturenames
+    if os.environ["XLA_FLAGS"] and not is_long:
         monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
         jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def optimised():
+    """A test that runs for long asks for this, and `_optimisation` then sees it."""
 
 
 @pytest.fixture

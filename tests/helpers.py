@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-import pytest
 
 import diffrax_splitting as dsp
 
@@ -44,11 +43,6 @@ ANY_TERMS = {x: SOLVERS[x] for x in DISTINCT if x in GENERAL | ADDITIVE}
 MAIN = ("HighOrderStrang", "ShiftedRalston", "ShiftedEuler", "SORT", "CIRSplitting")
 # What a failed run-time check raises depends on the `jit` around it.
 RUNTIME_ERROR = (eqx.EquinoxRuntimeError, jax.errors.JaxRuntimeError, ValueError)
-
-
-def repeat(*values):
-    """A case that `make test` leaves to `make ci-test`."""
-    return pytest.param(*values, marks=pytest.mark.repeat)
 
 
 def keys(count):

@@ -14,7 +14,6 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.slow
-@pytest.mark.repeat
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "page",

@@ -138,11 +138,18 @@ def test_the_latent_sde_is_about_as_likely_as_a_linear_one_after_brief_training(
     assert np.mean(ours) > np.mean(linear) - 0.1  # Untrained, it trails by 0.5.
 
 
-@pytest.mark.optimised
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
 def test_the_sampler_comes_near_its_target(float32):
     # No control does better than 0, and without one the loss is above 4.
     assert -0.02 < path_integral_sampler.main(iterations=300) < 0.6
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-le"])
+def test_another_encoding_is_named_as_the_cause(tmp_path, encoding):
+    (tmp_path / "table.csv").write_bytes(PLAIN.encode(encoding))
+    with pytest.raises(labelled_csv.BadTable, match="not plain text in UTF-8"):
+        labelled_csv.read(tmp_path / "table.csv")
 
 
 def test_a_column_of_text_can_be_left_out(tmp_path):
@@ -159,8 +166,7 @@ PLAIN = "y,size,âge\n1,1.5,30\n0,-2.25,41\n1,1e3,7\n"
     [
         PLAIN.encode(),
         codecs.BOM_UTF8 + PLAIN.encode(),
-        PLAIN.replace(",", "\t").encode("utf-16"),
-        PLAIN.encode("cp1252"),
+        PLAIN.replace(",", "\t").encode(),
         PLAIN.replace(",", ";").replace(".", ",").encode(),
         PLAIN.replace("\n", "\r\n\r\n,,\r\n").encode(),
         PLAIN.replace("\n0,", "\n-1,").replace("\n1,", "\n+1,").encode(),

@@ -46,7 +46,7 @@ def cases():
             (solver + 2 * path) % 3, 1
         )
         yield pytest.param(
-            *names, marks=pytest.mark.repeat if is_paired else pytest.mark.exhaustive
+            *names, marks=pytest.mark.slow if is_paired else pytest.mark.exhaustive
         )
 
 

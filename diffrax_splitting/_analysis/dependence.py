@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._util.types import Tree
 from .walker import (
@@ -55,9 +56,13 @@ def reads(function: Callable[[Tree], Tree], x: Tree) -> bool:
     return is_reached(program, [True] * len(program.in_avals))
 
 
-def size_read(function: Callable[[], Tree]) -> int:
-    """How many numbers `function` reads from arrays, whether those are traced or not."""
-    program = jax.make_jaxpr(function)()
+def arrays_read(program: Traced) -> list[ArrayLike]:
+    """Those that a program closes over, whether they are traced or not."""
     inner = (x for each in operations(program.jaxpr) for x in each.params.values())
     arrays = [x for each in (program, *inner) for x in getattr(each, "consts", ())]
-    return sum({id(x): np.size(x) for x in arrays if np.ndim(x)}.values())
+    return list({id(x): x for x in arrays}.values())
+
+
+def size_read(function: Callable[[], Tree]) -> int:
+    """How many numbers `function` reads from arrays."""
+    return sum(np.size(x) for x in arrays_read(jax.make_jaxpr(function)()) if np.ndim(x))

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence, Set
 import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, ArrayLike
 
@@ -49,6 +50,24 @@ def _retraced(function: Callable, static: Tree, types: Tree) -> Program:
     return eqx.filter_eval_shape(program, *types)
 
 
+def _opened(closed: Traced, inputs: Tree) -> Traced:
+    """The same program with its constants as its first inputs, so that they can be
+    pruned too."""
+    return jax.make_jaxpr(lambda *xs: jax.core.eval_jaxpr(closed.jaxpr, *xs))(
+        list(closed.consts), *jax.tree.leaves(inputs)
+    )
+
+
+def _split(constants: Sequence, arrays: Sequence) -> tuple[list, list[Array]]:
+    """The plain `constants`, with `None` in the place of each array that the program
+    must be given; and those arrays."""
+    is_traced = [isinstance(x, jax.core.Tracer) for x in constants]
+    pairs = zip(constants, is_traced, strict=True)
+    slots = [None if traced else x for x, traced in pairs] + [None] * len(arrays)
+    kept = [*itertools.compress(constants, is_traced), *arrays]
+    return slots, [x if isinstance(x, jax.core.Tracer) else jnp.asarray(x) for x in kept]
+
+
 def prune(
     function: Callable, data: Tree, *arguments: Tree
 ) -> tuple[Program, list[Array]]:
@@ -61,25 +80,18 @@ def prune(
         lambda arrays, *rest: function(eqx.combine(arrays, static), *rest),
         return_shape=True,
     )(arrays, *arguments)
-    values = [*closed.consts, *jax.tree.leaves(arrays)]
     tree = jax.tree.structure(result)
-    # Tracing once more makes the constants arguments, so that they can be pruned too.
-    opened = jax.make_jaxpr(lambda *xs: jax.core.eval_jaxpr(closed.jaxpr, *xs))(
-        list(closed.consts), *jax.tree.leaves((arrays, arguments))
-    )
+    opened = _opened(closed, (arrays, arguments))
     jaxpr, used = dce_jaxpr(opened.jaxpr, [True] * tree.num_leaves)
-    is_fixed = [not isinstance(x, jax.core.Tracer) for x in closed.consts]
-    is_fixed += [False] * (len(values) - len(is_fixed))
-    pairs = [
-        (x, fixed) for x, fixed, on in zip(values, is_fixed, used, strict=False) if on
-    ]
-    slots = [x if fixed else None for x, fixed in pairs]
-    kept = [
-        x if isinstance(x, jax.core.Tracer) else jax.numpy.asarray(x)
-        for x, fixed in pairs
-        if not fixed
-    ]
-    is_read = used[len(values) :]
+
+    # The inputs are the constants, then the data, and then the arguments.
+    in_data = jax.tree.leaves(arrays)
+    after_constants = used[len(closed.consts) :]
+    is_read = after_constants[len(in_data) :]
+    slots, kept = _split(
+        list(itertools.compress(closed.consts, used)),
+        list(itertools.compress(in_data, after_constants)),
+    )
     constants = opened.consts
 
     def run(kept: Sequence[ArrayLike], *arguments: Tree) -> Tree:
@@ -89,14 +101,11 @@ def prune(
         return tree.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *inputs))
 
     leaves, structure = jax.tree.flatten(static)
-    shapes = tuple(x.shape for x in jax.tree.leaves(arrays))
-    types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kept)
-    recipe = (function, static, jax.eval_shape(lambda: (arrays, arguments)))
     program = Program(
-        source=(function, tuple(leaves), structure, shapes),
-        kept=types,
+        source=(function, tuple(leaves), structure, tuple(x.shape for x in in_data)),
+        kept=tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kept),
         run=run,
-        recipe=recipe,
+        recipe=(function, static, jax.eval_shape(lambda: (arrays, arguments))),
         jaxpr=jaxpr,
     )
     return program, kept

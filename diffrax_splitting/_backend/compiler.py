@@ -22,7 +22,7 @@ def computed_once(tree: Tree, time: Scalar) -> Tree:
     XLA's CPU backend copies cheap work, such as a whole step, into each of its consumers,
     and stops only at a division. So this divides by a 1 that the compiler cannot see.
     """
-    if tuning().ballast is None:
+    if tuning().idle_products is None:
         return tree
     one = lax.stop_gradient(1 + 0 * jnp.asarray(time))
 
@@ -35,7 +35,7 @@ def computed_once(tree: Tree, time: Scalar) -> Tree:
 
 @jax.custom_jvp
 def _divided(x: Array, one: Array) -> Array:
-    for _ in range(tuning().ballast or 0):
+    for _ in range(tuning().idle_products or 0):
         x = x * one
     # A division by a scalar would become a product.
     return x / jnp.where(x == x, one, 1)

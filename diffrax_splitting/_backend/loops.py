@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 
 import equinox.internal as eqxi
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -16,9 +15,9 @@ from .._analysis.program import Hoisted, hoisted
 from .._util.trees import where
 from .._util.types import Tree
 from .compiler import checkpoint
+from .custom_derivative import Way, with_custom_derivative
 from .lanes import Counted, IsRunning, Turn, loop_in_lanes, plain_loop
 from .tuning import Width, tuning
-from .two_ways import Way, two_ways
 
 # The lengths of some nested scans, outermost first.
 Stage = tuple[int, ...]
@@ -82,10 +81,10 @@ def bounded_loop(
     keeps of a turn.
     """
     now = Counted.first(state)
-    if is_debugging():
+    if _is_debugging():
         return plain_loop(is_running, turn, now)
     if not isinstance(turn, Hoisted):
-        turn = traced_turn(turn, state)
+        turn = _traced_turn(turn, state)
     if forbids_branches(turn):
         return plain_loop(is_running, turn, now)
 
@@ -166,12 +165,12 @@ def zeros_unless(is_needed: Array, compute: Callable[[], Tree]) -> Tree:
     return lax.cond(is_any_needed, compute, lambda: jax.tree.map(jnp.zeros_like, like))
 
 
-def is_debugging() -> bool:
+def _is_debugging() -> bool:
     """Whether `jit` is off, so that a loop should run in Python on plain values."""
     return jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def traced_turn(turn: Turn, state: Tree) -> Hoisted:
+def _traced_turn(turn: Turn, state: Tree) -> Hoisted:
     """`turn`, traced once for all the loops that may take it."""
     first = Counted.first(state)
     return hoisted(jax.jit(turn), first.number, first.state)
@@ -183,21 +182,28 @@ def stopping_loop(
     state: Tree,
     *,
     width: Width | None,
-    derivable: Callable[[Tree, Tree, Tree], Tree] | None = None,
-    extra: Tree = None,
+    derivable: Callable[[Hoisted, Tree, Tree], Tree],
+    extra: Callable[[], Tree] = lambda: None,
+    check: Callable[[Hoisted], None] | None = None,
 ) -> Tree:
     """`turn` while any member runs. A derivative is that of `derivable`.
 
     Args:
         is_running: It must read nothing but the state.
-        turn: A PyTree that closes over nothing, such as `traced_turn` gives.
+        turn: It is traced once, and `derivable` gets it in that form.
         state: The first one, which must be `on_every_device`.
         width: Picks how many members of a batch run at once, while the finished ones
             are left out. With `None`, every member keeps a lane.
         derivable: `derivable(turn, state, extra)` gives the same last state, by a loop
-            that has a derivative. It must be as `two_ways` asks.
-        extra: Whatever else `derivable` reads.
+            that has a derivative. It must be as `with_custom_derivative` asks.
+        extra: Traces whatever else `derivable` reads.
+        check: Refuses a traced turn that the caller cannot take.
     """
+    if _is_debugging():
+        return plain_loop(is_running, turn, Counted.first(state))
+    traced = _traced_turn(turn, state)
+    if check is not None:
+        check(traced)
 
     def plain(data: Tree) -> Tree:
         (turn, state), _ = data
@@ -205,7 +211,7 @@ def stopping_loop(
 
     def for_derivative(data: Tree) -> Tree:
         (turn, state), extra = data
-        return plain(data) if derivable is None else derivable(turn, state, extra)
+        return derivable(turn, state, extra)
 
     lanes = tuning().lanes
 
@@ -220,8 +226,8 @@ def stopping_loop(
         )
         return lambda data: run(data[0], axes=axes[0])
 
-    return two_ways(
-        ((turn, state), extra),
+    return with_custom_derivative(
+        ((traced, state), extra()),
         value=plain,
         derivable=for_derivative,
         for_batch=for_batch if lanes and width else None,
@@ -235,6 +241,6 @@ def without_derivatives(function: Callable[[], Tree]) -> Tree:
 
 def with_derivative_of(value: Tree, twin: Tree) -> Tree:
     """`value`, or if a derivative is taken, a `twin` that equals it to rounding."""
-    return two_ways(
+    return with_custom_derivative(
         (value, twin), value=operator.itemgetter(0), derivable=operator.itemgetter(1)
     )

@@ -47,8 +47,8 @@ class Tuning:
         block_steps: The most steps in such a block.
         wide_from: A step on so many numbers fills the vector units. It then draws its
             own noise, which stays in the cache, and its result is `computed_once`.
-        ballast: How many idle products `computed_once` adds. XLA shares a kernel between
-            threads only if it counts more operations than bytes, and it counts no sine.
+        idle_products: How many `computed_once` adds. XLA shares a kernel between threads
+            only if it counts more operations than bytes, and it counts no sine.
         threaded_from: A loop over so many numbers asks for threads.
         narrowing_from: In a descent of so many lanes, the deepest finish apart.
         fences_draws: Whether to keep the normals out of the kernel of a step, where XLA
@@ -63,7 +63,7 @@ class Tuning:
     block_numbers: int
     block_steps: int
     wide_from: int | None
-    ballast: int | None
+    idle_products: int | None
     threaded_from: int | None
     narrowing_from: int | None
     fences_draws: bool
@@ -78,7 +78,7 @@ CPU = Tuning(
     block_numbers=2**16,
     block_steps=2**9,
     wide_from=64,
-    ballast=8,
+    idle_products=8,
     threaded_from=512,
     narrowing_from=512,
     fences_draws=True,
@@ -102,7 +102,7 @@ ACCELERATOR = Tuning(
     block_numbers=2**22,
     block_steps=2**9,
     wide_from=None,
-    ballast=None,
+    idle_products=None,
     threaded_from=None,
     narrowing_from=None,
     fences_draws=False,

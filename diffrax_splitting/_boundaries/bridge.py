@@ -63,14 +63,15 @@ class Taken(NamedTuple):
         return Interval(t0, t1, h, Address(index, size))
 
     @property
-    def address(self) -> tuple[Array, Array]:
-        *_, index, size = self.place
-        return index, size
+    def address(self) -> Address:
+        address = self.interval.address
+        assert address is not None
+        return address
 
     @property
     def cell(self) -> Array:
-        index, size = self.address
-        return jnp.floor(index * size).astype(jnp.int32)
+        address = self.address
+        return jnp.floor(address.index * address.size_or_one()).astype(jnp.int32)
 
 
 class Bridge:

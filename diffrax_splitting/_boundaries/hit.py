@@ -184,7 +184,10 @@ def _first_crossing(
 
 
 def _bisected(is_beyond: Callable[[Array], Array], zero: Array) -> Array:
-    """A place in [0, 1] that is beyond, within rounding of one that is not; or else 1."""
+    """A place in [0, 1] that is beyond, within rounding of one that is not; or else 1.
+
+    `optimistix.Bisection` would do, but its loop cannot be typed inside `shard_map`.
+    """
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         inside, beyond = bracket

@@ -4,12 +4,14 @@ No error estimate sees a missed crossing. So before each block of steps, a few p
 as far as the block's noise and drift may. A boundary within their reach must look flat.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .._backend.compiler import on_every_device
-from .._sde.step import Proposal
+from .._backend.loops import without_derivatives
 from .._sde.structure import independent_diffusion, patternless_signs
 from .._util import checks
 from .._util.trees import add
@@ -24,18 +26,36 @@ _DAMPING = 4
 _SHORTENING = 2
 
 
-def longest_step(distances: Distances, proposal: Proposal) -> Array:
-    t, y, h, _, tolerance = proposal
-    response = Response(distances, t, y)
+class Proposal(NamedTuple):
+    """An adaptive solve would take `num_steps` of length `h` from `(t, y)`."""
+
+    t: Array
+    y: Tree
+    h: Array
+    num_steps: int
+    tolerance: Array
+
+
+def longest_step(distances: Distances, proposal: Proposal, is_inside: Array) -> Array:
+    """The proposed step, or a shorter one. A path that has left has no limit."""
+    own = proposal._replace(h=jnp.where(is_inside, proposal.h, 0))
+    limit = without_derivatives(lambda: _shortened(distances, own))
+    return jnp.where(is_inside, limit, proposal.h)
+
+
+def _shortened(distances: Distances, proposal: Proposal) -> Array:
+    response = Response(distances, proposal.t, proposal.y)
     directions = _directions(response)
     # A test of the ends alone meets the tolerance on steps as short as this.
-    shortest = tolerance**2 * jnp.maximum(t - distances.equation.t, tolerance**2 * h)
+    share = proposal.tolerance**2
+    elapsed = proposal.t - distances.equation.t
+    shortest = share * jnp.maximum(elapsed, share * proposal.h)
 
     def is_too_long(h: Array) -> Array:
         probes = _Probes(distances, proposal._replace(h=h), response.values, directions)
         return (h > shortest) & probes.find_fault()
 
-    h = on_every_device(lax.stop_gradient(h))
+    h = on_every_device(lax.stop_gradient(proposal.h))
     return lax.while_loop(is_too_long, lambda h: h / _SHORTENING, h)
 
 
@@ -65,7 +85,7 @@ class _Probes:
         self.proposal = proposal
         self.here = here
         self.directions = directions
-        self.duration = proposal.count * proposal.h
+        self.duration = proposal.num_steps * proposal.h
         # A block goes further than so many deviations with a chance below the tolerance.
         self.deviations = jnp.sqrt(2 * jnp.log(1 / jnp.minimum(proposal.tolerance, 0.1)))
 
@@ -94,7 +114,8 @@ class _Probes:
         return is_narrow | ~jnp.all(is_far | is_flat)
 
     def _along_drift(self) -> list[Each]:
-        t, y, *_ = self.proposal
+        t = self.proposal.t
+        y = self.proposal.y
         values = []
         for _ in range(2):
             y = self._moved(y, self.distances.drift(t, y, self.duration / 2))
@@ -104,14 +125,16 @@ class _Probes:
 
     def _along_noise(self, direction: Noise) -> tuple[Each, Each]:
         """The distances at the end of its reach, and what one step's drift adds there."""
-        t, y, h, *_ = self.proposal
+        t = self.proposal.t
+        y = self.proposal.y
         reach = self.deviations * jnp.sqrt(self.duration)
         # In two legs, so that a change in the diffusion shows as a bend.
         for _ in range(2):
             diffusion = independent_diffusion(self.distances.equation, t, y)
             y = self._moved(y, diffusion(reach.astype(direction.dtype) / 2 * direction))
         values = self.distances(t, y)
-        drifted = self.distances(t, self._moved(y, self.distances.drift(t, y, h)))
+        drift = self.distances.drift(t, y, self.proposal.h)
+        drifted = self.distances(t, self._moved(y, drift))
         return values, drifted - values
 
     def _spans_the_region(self, up: Each, down: Each) -> Array:
@@ -120,7 +143,7 @@ class _Probes:
         for there in (up, down):
             drop = self.here - there
             width += jnp.min(jnp.where(drop > 0, self.here / drop, jnp.inf))
-        return width * self.proposal.count**0.5 < 3 / 2
+        return width * self.proposal.num_steps**0.5 < 3 / 2
 
     def _moved(self, y: Tree, change: Tree) -> Tree:
         return checks.like_state(add(y, 1, change), y, "A vector field")

@@ -28,7 +28,7 @@ from .increments import (
     expect,
     free,
     half,
-    lean,
+    half_difference,
     mean_in_cell,
     surprise_of_cut,
     surprise_of_half,
@@ -86,9 +86,9 @@ class Source(NamedTuple):
         """A cell's first `num_values` of W, H and K, each scaled to variance 1."""
         return self.draw(jnp.ones_like(index), index, CELL_DRAWS[:num_values], dtype)
 
-    def lean(self, size: Array, index: Array, K: Array) -> Array:
+    def half_difference(self, size: Array, index: Array, K: Array) -> Array:
         [second] = self.draw(size, index, HALVING_DRAWS[1:2], K.dtype)
-        return lean(jnp.sqrt(size).astype(K.dtype), K, second)
+        return half_difference(jnp.sqrt(size).astype(K.dtype), K, second)
 
 
 class Segment(NamedTuple):
@@ -174,21 +174,25 @@ def _sum_cells(source: Source, interval: Segment, zeros: Span) -> Span:
 
 
 def follow(
-    source: Source, place: Array, own: Array, cell: Span, *, narrows: bool
+    source: Source, place: Array, followed_scale: Array, cell: Span, *, narrows: bool
 ) -> Span:
-    """Goes down from a cell to the node of length `1 / own` that holds `place`."""
+    """From a cell down to the node of length `1 / followed_scale` that holds `place`."""
     dtype = cell.W.dtype
 
     def halve(scale: Array, lanes: tuple[Source, Array, Array], node: Span) -> Span:
-        source, place, own = lanes
+        source, place, followed_scale = lanes
         index = jnp.floor(place * scale)
         root_h = lax.rsqrt(scale).astype(dtype)
         side = (1 - 2 * (jnp.floor(place * (2 * scale)) - 2 * index)).astype(dtype)
         normals = source.draw(1 / scale, index, HALVING_DRAWS, dtype)
         halved = half(node, root_h, normals, side)
-        return Span(*map(functools.partial(jnp.where, scale < own), halved, node))
+        return Span(
+            *map(functools.partial(jnp.where, scale < followed_scale), halved, node)
+        )
 
-    return doubling_loop(halve, own, (source, place, own), cell, narrows=narrows)
+    return doubling_loop(
+        halve, followed_scale, (source, place, followed_scale), cell, narrows=narrows
+    )
 
 
 def _surprise(source: Source, interval: Segment, scale: Array, like: Array) -> Span:
@@ -266,14 +270,17 @@ def cover(
     elif with_cells:
         node = _sum_cells(source, interval, node)
     # Every lane is followed for as long as all lie in one node, or are one.
-    own = interval.enclosing_scale()
-    scale = jnp.min(jnp.where(interval.is_node(), jnp.max(own), own))
-    own = jnp.minimum(own, scale)
-    node = follow(source, start, own, node, narrows=True)
+    enclosing_scale = interval.enclosing_scale()
+    scale = jnp.min(
+        jnp.where(interval.is_node(), jnp.max(enclosing_scale), enclosing_scale)
+    )
+    followed_scale = jnp.minimum(enclosing_scale, scale)
+    node = follow(source, start, followed_scale, node, narrows=True)
 
     def below_the_node() -> Sums:
-        share = jnp.where(interval.in_one_node(1.0), (end - start) * own, 1)
-        before = jnp.where(share < 1, start * own - jnp.floor(start * own), 0)
+        share = jnp.where(interval.in_one_node(1.0), (end - start) * followed_scale, 1)
+        place = start * followed_scale
+        before = jnp.where(share < 1, place - jnp.floor(place), 0)
         mean = expect(node, (2 * before + share - 1).astype(dtype), share.astype(dtype))
         apart = (jnp.zeros((2, *lanes), dtype),) * max(num_values, 2)
         apart = _descend(source, interval, scale, apart)
@@ -286,5 +293,5 @@ def cover(
 
     if many_cells:
         return below_the_node()
-    is_done = jnp.all((end - start) * own == 1)
+    is_done = jnp.all((end - start) * followed_scale == 1)
     return lax.cond(is_done, lambda: tuple(node[:num_values]), below_the_node)

@@ -69,14 +69,16 @@ class AbstractEvenPath(AbstractLevyPath):
         low = jnp.minimum(s, t)
         high = jnp.maximum(s, t)
         unit = jnp.sqrt(row.width).astype(dtype)
-        mean, lean = self._given(row, low, high, eps, "n" in fields)
+        mean, half_difference = self._given(row, low, high, eps, "n" in fields)
         query = Query(
             self.source(),
             row,
             low,
             high,
             None if tol is None else lax.stop_gradient(as_lane(tol)),
-            None if lean is None else lax.stop_gradient(lean / unit),
+            None
+            if half_difference is None
+            else lax.stop_gradient(half_difference / unit),
         )
         kind = "given" if self.is_data else "tree" if width is None else "grid"
         request = Request(
@@ -102,7 +104,7 @@ class AbstractEvenPath(AbstractLevyPath):
     def _given(
         self, row: Row, low: Array, high: Array, eps: float, with_lean: bool
     ) -> tuple[Span | None, Array | None]:
-        """What given cells add to an interval's span, and to its lean."""
+        """What given cells add to an interval's span, and to its half_difference."""
         if self.given is None:
             return None, None
         times = (low, low + (high - low) / 2, high)

@@ -16,7 +16,7 @@ from .._util.types import Scalar
 from . import coordinates
 from .base import AbstractLevyPath
 from .descent import CELL_DRAWS, HALVING_DRAWS, Segment, Source, follow
-from .increments import LevyAreaWithSwing, Span, free, half, lean, sign
+from .increments import LevyAreaWithSwing, Span, free, half, half_difference, sign
 from .normals import normal
 from .positions import power_of_two_below
 from .primitive import ask
@@ -46,11 +46,11 @@ class _Descent:
 
     @jax.numpy_rank_promotion("allow")
     def answer(self, query: tuple[Source, Array, Array]) -> list[Array]:
-        source, place, own = query
-        place, own = jnp.broadcast_arrays(place, own)
+        source, place, followed_scale = query
+        place, followed_scale = jnp.broadcast_arrays(place, followed_scale)
         root = free(1.0, source.cell(jnp.floor(place), 3, self.dtype))
         # The parts of a block cost more than its descent, so narrowing would gain little.
-        return list(follow(source, place, own, root, narrows=False))
+        return list(follow(source, place, followed_scale, root, narrows=False))
 
 
 class Node(NamedTuple):
@@ -152,5 +152,5 @@ def increment(path: AbstractLevyPath, node: Node, with_swing: bool) -> LevyAreaW
     n = jnp.zeros_like(node.span.W)
     if with_swing:
         [second] = _normals(path, node.size, node.index, HALVING_DRAWS[1:2])
-        n = sign(lean(jnp.sqrt(node.h).astype(n.dtype), node.span.K, second))
+        n = sign(half_difference(jnp.sqrt(node.h).astype(n.dtype), node.span.K, second))
     return path.shaped_increment(LevyAreaWithSwing, node.h, [*node.span, n])

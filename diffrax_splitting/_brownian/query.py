@@ -23,7 +23,7 @@ class Query(NamedTuple):
     s: Array
     t: Array
     tol: Array | None
-    given_lean: Array | None  # what given cells add to the lean
+    given_half_difference: Array | None  # what given cells add to the half_difference
 
 
 class Request(NamedTuple):
@@ -70,8 +70,12 @@ def _cover(request: Request, source: Source, interval: Segment, num_values: int)
     return tuple(jnp.where(empty, 0, x) for x in sums)
 
 
-def _sign(query: Query, lean: Array) -> Array:
-    return sign(lean if query.given_lean is None else lean + query.given_lean)
+def _sign(query: Query, half_difference: Array) -> Array:
+    return sign(
+        half_difference
+        if query.given_half_difference is None
+        else half_difference + query.given_half_difference
+    )
 
 
 def _swing(request: Request, query: Query, interval: Segment, K: Array) -> Array:
@@ -79,7 +83,7 @@ def _swing(request: Request, query: Query, interval: Segment, K: Array) -> Array
     start, end, leaf = interval
 
     def of_node() -> Array:
-        return source.lean(end - start, start / (end - start), K)
+        return source.half_difference(end - start, start / (end - start), K)
 
     def of_halves() -> Array:
         middle = locate(query.row, query.s + (query.t - query.s) / 2, request.eps)
@@ -92,8 +96,8 @@ def _swing(request: Request, query: Query, interval: Segment, K: Array) -> Array
         return (H[0] - H[1]) / 2
 
     empty = ~(start < end)
-    lean = lax.cond(jnp.all(interval.is_node() | empty), of_node, of_halves)
-    return jnp.where(empty, 0, _sign(query, lean))
+    half_difference = lax.cond(jnp.all(interval.is_node() | empty), of_node, of_halves)
+    return jnp.where(empty, 0, _sign(query, half_difference))
 
 
 def _any_interval(
@@ -120,8 +124,10 @@ def _one_cell(request: Request, query: Query, index: Array) -> tuple[Array, Arra
         values = jnp.zeros_like(values)
     if not request.with_swing:
         return values, None
-    lean = query.source.lean(jnp.ones_like(index), index, SCALES[2] * values[2])
-    return values, _sign(query, lean)
+    half_difference = query.source.half_difference(
+        jnp.ones_like(index), index, SCALES[2] * values[2]
+    )
+    return values, _sign(query, half_difference)
 
 
 @jax.numpy_rank_promotion("allow")

@@ -149,7 +149,9 @@ def _span(
         b = jnp.clip(cell + 1, start, end)
         values = ask(
             request,
-            Query(path.source(), row, a[None], b[None], tol=None, given_lean=None),
+            Query(
+                path.source(), row, a[None], b[None], tol=None, given_half_difference=None
+            ),
         )
         values = [*values, *[0 * values[0]] * (4 - len(values))]
         before, width = path.time_at(a, low)

@@ -1,5 +1,6 @@
 """How a step is taken again, to a time inside it."""
 
+import enum
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import diffrax as dfx
@@ -19,15 +20,20 @@ from .._sde.noise import users_times
 from .._util.types import Args, Flag, Scalar, SolverState, Tree
 
 
+class Tabulation(enum.Enum):
+    """For which terms dense output may keep a table of values instead."""
+
+    ANY_TERM = enum.auto()
+    NO_DRIFT = enum.auto()  # A table would lose what makes an implicit solver stable.
+    NO_TERM = enum.auto()
+
+
 @runtime_checkable
 class Revisiting(Protocol):
-    """What dense output asks of a solver. `AbstractSplitting` explains each."""
+    """What dense output asks of a solver. `AbstractStepper` explains each."""
 
     @property
-    def takes_tables(self) -> bool: ...
-
-    @property
-    def has_drift_solver(self) -> bool: ...
+    def tabulation(self) -> Tabulation: ...
 
     def value_inside(self, start: "Start", interval: Interval, t: Scalar) -> Tree: ...
 

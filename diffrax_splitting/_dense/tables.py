@@ -6,6 +6,7 @@ a network's values instead, and its own stretch of the data. The choice goes by 
 of arrays alone, never by whether they are traced.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,7 +29,7 @@ from .._sde.interval import Interval
 from .._sde.noise import users_times
 from .._util.trees import add, size_of, subtract
 from .._util.types import Args, Scalar, Tree
-from .inside import Start, consistent, step_to
+from .inside import Start, Tabulation, consistent, step_to
 
 # A step keeps this many numbers of a term or a path as they are.
 _FEW = 512
@@ -159,67 +160,92 @@ def _middle(first: Tree, second: Tree) -> Tree:
     return jax.tree.map(lambda a, b: (a + b) / 2, first, second)
 
 
-@jax.numpy_dtype_promotion("standard")
-def compact(start: Start, interval: Interval, y1: Tree) -> tuple[Callable, Tree]:
-    """A function `(data, interval, t)` for the solution inside a step, and its data."""
-    terms = _with_own_data(start.terms, interval)
-    made_jump = jnp.asarray(start.made_jump)
-    start = start._replace(terms=terms, made_jump=made_jump)
-    equation = Equation(terms, interval.t0, start.y, start.args)
-    columns = coordinates.count([zero_control(x.original) for x in equation.noises])
-    is_stiff = start.solver.has_drift_solver
+@dataclasses.dataclass(frozen=True)
+class _Tabulator:
+    """Makes the tables of one step, which goes from `equation.y` to `y1`."""
 
-    def field(part: Term, t: Scalar, y: Tree) -> Tree:
-        value = part.original.vf(t * equation.direction, y, start.args)
-        return jax.tree.map(jnp.asarray, value)
+    equation: Equation
+    interval: Interval
+    y1: Tree
 
-    def is_heavy(part: Term) -> bool:
-        # A table would lose what makes a flow or an implicit solver stable.
-        if equation.with_flows([part]) or (is_stiff and part.is_drift):
-            return False
+    def is_heavy(self, part: Term) -> bool:
+        """Whether a table of its values is smaller than the arrays that it reads."""
+        equation = self.equation
+        t = self.interval.start
         zero = {part: zero_control(part.original)}
-        parameters = size_read(lambda: equation.vf_prod(interval.start, start.y, zero))
+        parameters = size_read(lambda: equation.vf_prod(t, equation.y, zero))
         if parameters <= _FEW:
             return False
-        rows = 4 + columns * (part in equation.noises and part not in equation.additive)
-        table = jax.eval_shape(lambda: field(part, interval.start, start.y))
+        rows = 4 + equation.num_motions * self.reads_state_as_noise(part)
+        table = jax.eval_shape(lambda: self._field(part, t, equation.y))
         return parameters > _FEW + rows * sum(x.size for x in jax.tree.leaves(table))
 
-    heavy = set(filter(is_heavy, equation.terms)) if start.solver.takes_tables else set()
-    if not heavy:
-        return step_to, start
-    varying = set(equation.noises) - equation.additive
-    varying = varying if heavy & varying else set()
+    def reads_state_as_noise(self, part: Term) -> bool:
+        return part in self.equation.noises and part not in self.equation.additive
 
-    def tabled(place: int, term: Any) -> dfx.AbstractTerm:
-        part = equation.terms[place]
-        if part not in heavy | varying:
-            return term
+    def table(self, part: Term, term: Any) -> dfx.AbstractTerm:
+        equation = self.equation
+        interval = self.interval
         if type(term) is dfx.UnderdampedLangevinDriftTerm:
-            ends = (term.grad_f(x, start.args) for x, _ in (start.y, y1))
-            return eqx.tree_at(
-                lambda x: x.grad_f, term, _ConstantGradient(_middle(*ends))
-            )
-        a = field(part, interval.start, start.y)
-        if part in equation.noises and part not in equation.additive:
+            ends = (term.grad_f(x, equation.args) for x, _ in (equation.y, self.y1))
+            gradient = _ConstantGradient(_middle(*ends))
+            return eqx.tree_at(lambda x: x.grad_f, term, gradient)
+        a = self._field(part, interval.start, equation.y)
+        if self.reads_state_as_noise(part):
             return _Table(term, [a])
-        b = field(part, interval.at(0.5), _middle(start.y, y1))
-        c = field(part, interval.end, y1)
+        b = self._field(part, interval.at(0.5), _middle(equation.y, self.y1))
+        c = self._field(part, interval.end, self.y1)
         slope = jax.tree.map(lambda a, b, c: 4 * b - 3 * a - c, a, b, c)
         curve = jax.tree.map(lambda a, b, c: 2 * (a - 2 * b + c), a, b, c)
         length = equation.direction * jnp.where(interval.h > 0, interval.h, 1)
         return _Table(term, [a, slope, curve], equation.direction * interval.t0, length)
 
-    def slope(part: Term) -> Tree:
-        product, zero = product_of(equation, equation.noises, interval.start)
-        _, along = jax.linearize(lambda y: field(part, interval.start, y), start.y)
-        return jax.vmap(lambda unit: along(product(start.y, unit)))(
-            jnp.eye(columns, dtype=zero.dtype)
-        )
+    def slopes(self, part: Term) -> Tree:
+        """Of a noise's vector field, along each column of the diffusion."""
+        equation = self.equation
+        t = self.interval.start
+        product, zero = product_of(equation, equation.noises, t)
+        _, along = jax.linearize(lambda y: self._field(part, t, y), equation.y)
+        units = jnp.eye(zero.size, dtype=zero.dtype)
+        return jax.vmap(lambda unit: along(product(equation.y, unit)))(units)
+
+    def _field(self, part: Term, t: Scalar, y: Tree) -> Tree:
+        value = part.original.vf(t * self.equation.direction, y, self.equation.args)
+        return jax.tree.map(jnp.asarray, value)
+
+
+def _may_be_tabled(equation: Equation, tabulation: Tabulation) -> list[Term]:
+    """A table would lose what makes a flow stable."""
+    if tabulation is Tabulation.NO_TERM:
+        return []
+    left_alone = equation.with_flows(equation.terms)
+    if tabulation is Tabulation.NO_DRIFT:
+        left_alone += equation.drifts
+    return [part for part in equation.terms if part not in left_alone]
+
+
+@jax.numpy_dtype_promotion("standard")
+def compact(start: Start, interval: Interval, y1: Tree) -> tuple[Callable, Tree]:
+    """A function `(data, interval, t)` for the solution inside a step, and its data."""
+    terms = _with_own_data(start.terms, interval)
+    start = start._replace(terms=terms, made_jump=jnp.asarray(start.made_jump))
+    equation = Equation(terms, interval.t0, start.y, start.args)
+    tabulator = _Tabulator(equation, interval, y1)
+    candidates = _may_be_tabled(equation, start.solver.tabulation)
+    heavy = set(filter(tabulator.is_heavy, candidates))
+    if not heavy:
+        return step_to, start
+    # The noises that read the state are expanded together, or not at all.
+    varying = set(filter(tabulator.reads_state_as_noise, equation.noises))
+    varying = varying if heavy & varying else set()
+
+    def tabled(place: int, term: dfx.AbstractTerm) -> dfx.AbstractTerm:
+        part = equation.terms[place]
+        return tabulator.table(part, term) if part in heavy | varying else term
 
     expansion = _Expansion(
         start._replace(terms=replace_terms(terms, tabled)),
-        {part.place: slope(part) for part in varying},
+        {part.place: tabulator.slopes(part) for part in varying},
         jax.tree.map(jnp.zeros_like, y1),
     )
     residual = subtract(y1, _expand_to(expansion, interval, interval.t1))

@@ -5,6 +5,7 @@ Each kind has a clock, which runs down at its rate and makes a jump when it reac
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,15 +13,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._backend.compiler import on_every_device
-from .._backend.lanes import Counted, plain_loop
-from .._backend.loops import bounded_loop, is_debugging, stopping_loop, traced_turn
+from .._backend.loops import bounded_loop, stopping_loop
 from .._backend.tuning import Lanes
 from .._brownian import coordinates
 from .._sde.equation import Equation
 from .._sde.interval import Interval
-from .._solvers.base import AbstractSplitting
 from .._util.trees import total, where
-from .._util.types import SolverState, Tree
+from .._util.types import Flag, Tree
 from . import draws
 from .jumps import Jumps, after_jump, checked_derivative, rate_of
 
@@ -40,7 +39,7 @@ class Clocks(NamedTuple):
     has_exploded: Array
 
     @classmethod
-    def wound(cls, seed: draws.Seed, num_kinds: int, y: Tree) -> "Clocks":
+    def at_start(cls, seed: draws.Seed, num_kinds: int, y: Tree) -> "Clocks":
         dtype = coordinates.dtype_of(y)
         counts = jnp.zeros(num_kinds, jnp.int32)
         left = draws.wait(seed, jnp.arange(num_kinds), counts, dtype)
@@ -52,11 +51,18 @@ class Clocks(NamedTuple):
         return self.has_bad_rate | self.has_exploded
 
 
+class Watcher(NamedTuple):
+    """How the boundaries see each jump."""
+
+    at_point: Callable[[Array, Tree, Tree], Tree]  # from `(t, y, watched)`, to the next
+    has_stopped: Callable[[Tree], Flag]
+
+
 class Moment(NamedTuple):
     """A path within half a step."""
 
     y: Tree
-    inner: SolverState
+    watched: Tree  # what the `Watcher` keeps
     clocks: Clocks
     share: Array  # of the half step that has passed
     due: Array  # the kind whose jump comes now, or -1 if the half step is over
@@ -70,21 +76,19 @@ def _is_due(moment: Moment) -> Array:
 class HalfStep:
     kinds: tuple[Jumps, ...]
     seed: draws.Seed
-    solver: AbstractSplitting  # which may watch for boundaries
+    watcher: Watcher
     equation: Equation
     interval: Interval  # of the whole step
     start: float  # as a share of that
 
-    def run(self, y: Tree, inner: SolverState, clocks: Clocks) -> Moment:
+    def run(self, y: Tree, watched: Tree, clocks: Clocks) -> Moment:
         """If nothing jumps, this reads each rate once and draws nothing."""
         zero = jnp.zeros_like(clocks.log_likelihood)
-        first = Moment(y, inner, clocks, zero, due=jnp.zeros((), jnp.int32))
+        first = Moment(y, watched, clocks, zero, due=jnp.zeros((), jnp.int32))
         first = on_every_device(self._waited(first))
-        if is_debugging():
-            return plain_loop(_is_due, self._turn, Counted.first(first))
         return stopping_loop(
             _is_due,
-            traced_turn(self._turn, first),
+            self._turn,
             first,
             width=Lanes.for_jumping,
             derivable=lambda turn, first, _: bounded_loop(_is_due, turn, first, _STAGES),
@@ -114,7 +118,7 @@ class HalfStep:
 
         # These count the jumps to expect in half a step.
         rates = jnp.stack([expected(kind) for kind in self.kinds])
-        is_idle = clocks.has_failed | self.solver.has_stopped(now.inner)
+        is_idle = clocks.has_failed | self.watcher.has_stopped(now.watched)
         is_bad = ~is_idle & ~jnp.all((rates >= 0) & (rates < jnp.inf))
         rates = jnp.where(is_idle | is_bad, 0, rates)
         fixed = lax.stop_gradient(rates)
@@ -136,7 +140,7 @@ class HalfStep:
             has_bad_rate=clocks.has_bad_rate | is_bad,
         )
         return Moment(
-            now.y, now.inner, clocks, now.share + passed, jnp.where(jumps, kind, -1)
+            now.y, now.watched, clocks, now.share + passed, jnp.where(jumps, kind, -1)
         )
 
     def _jumped(self, now: Moment) -> Moment:
@@ -154,8 +158,8 @@ class HalfStep:
             left=jnp.where(is_due, wait, clocks.left),
             counts=clocks.counts + is_due.astype(jnp.int32),
         )
-        inner = self.solver.observed(self.equation, self.interval, t, y, now.inner)
-        return now._replace(y=y, inner=inner, clocks=clocks)
+        watched = self.watcher.at_point(t, y, now.watched)
+        return now._replace(y=y, watched=watched, clocks=clocks)
 
 
 def _soonest(waits: Array) -> tuple[Array, Array]:

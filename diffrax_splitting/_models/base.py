@@ -6,14 +6,8 @@ from typing import Any
 import diffrax as dfx
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array
 
 from .._sde.controls import noise_shape, noise_structure_of
-from .._sde.equation import Equation
-from .._sde.fields import ItoDiffusion
-from .._solvers.base import AbstractMethod
-from .._solvers.refusals import backsolve_error, wrong_terms_error
 from .._util import checks
 from .._util.display import as_call
 from .._util.types import Args, Scalar, Tree
@@ -48,38 +42,6 @@ class AbstractModel(eqx.Module):
 
     def __repr__(self) -> str:
         return as_call(self)
-
-
-class AbstractModelSplitting(AbstractMethod, dfx.AbstractItoSolver):
-    """A solver for one model's Itô terms.
-
-    Its state is a zero that has passed the checks of `y0`. Each step adds it to the
-    solution, so that the compiler cannot drop those checks as unused.
-    """
-
-    @property
-    def takes_tables(self) -> bool:
-        return False
-
-    def _fields(self, equation: Equation, kinds: tuple[type, type], model: str) -> tuple:
-        """The drift field and the diffusion field, which must be of these `kinds`."""
-        if equation.is_adjoint:
-            raise backsolve_error(self)
-        fields = tuple(term.field for term in equation.drifts + equation.noises)
-        if (
-            tuple(map(type, fields)) != kinds
-            or equation.signals
-            or not equation.marked(ItoDiffusion)
-        ):
-            expected = f"`{model}(...).terms(bm)`, unchanged"
-            raise wrong_terms_error(self, expected, equation)
-        return fields
-
-    def _checked_zero(
-        self, equation: Equation, conditions: list[checks.Condition]
-    ) -> Array:
-        zero = jnp.zeros((), jax.tree.leaves(equation.y)[0].dtype)
-        return zero if equation.is_verified else checks.require_all(zero, conditions)
 
 
 def is_plain(tree: Tree) -> bool:

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from typing import ClassVar
 
 import diffrax as dfx
 import equinox as eqx
@@ -11,38 +12,38 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._controllers.rules import AbstractVanishingRule
-from .._sde.controls import noise_shape
-from .._sde.fields import AbstractFieldWithEdge, AbstractFieldWithFlow, ItoDiffusion
-from .._util import checks
-from .._util.display import as_call
-from .._util.special import root
-from .._util.types import Args, Field, Flag, Scalar, Tree
-from .base import AbstractModel, is_plain
-from .parameters import Given, Ranges, as_array, cast, guarded, parameter, varying
-from .square_root import (
+from .._adaptive.rules import AbstractVanishingRule
+from .._model_parts.parameters import (
+    Given,
+    Ranges,
+    as_array,
+    cast,
+    fit_to_state,
+    guarded,
+    parameter,
+    varying,
+)
+from .._model_parts.square_root import (
     Flow,
     SquareRoot,
     diffuse,
     is_at_zero,
 )
-from .term_structure import Parameter, at, derived, profile
-
-
-def fit_to_state(value: Array, y: Tree) -> Array:
-    """A parameter in the precision of `y`, whose shape it must not enlarge."""
-    if not eqx.is_array_like(y) or value.shape not in ((), jnp.shape(y)):
-        raise ValueError(
-            "The state of `CIR` must be an array, and each parameter a scalar or of "
-            f"that shape; got a state of shape {checks.shapes(y)} and a parameter of "
-            f"shape {value.shape}."
-        )
-    return cast(value, y)
+from .._model_parts.term_structure import Parameter, at, derived, profile
+from .._sde.controls import noise_shape
+from .._sde.fields import AbstractFieldWithEdge, AbstractFieldWithFlow, ItoDiffusion
+from .._solvers.cir_splitting import CIRSplitting
+from .._util import checks
+from .._util.display import as_call
+from .._util.special import root
+from .._util.types import Args, Field, Flag, Scalar, Tree
+from .base import AbstractModel, is_plain
 
 
 class Reversion(AbstractFieldWithFlow):
     """inflow - a y."""
 
+    own_solver: ClassVar = CIRSplitting
     a: Parameter
     inflow: Parameter
     is_stratonovich_drift: bool = eqx.field(default=False, static=True)
@@ -60,6 +61,7 @@ class Reversion(AbstractFieldWithFlow):
 class Volatility(AbstractFieldWithFlow, AbstractFieldWithEdge):
     """σ √y, with one noise coordinate for each factor."""
 
+    own_solver: ClassVar = CIRSplitting
     sigma: Parameter
     noise_shape: tuple[int, ...] = eqx.field(static=True)
 

@@ -8,12 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from .._model_parts.pairs import diffusion_matrix, pack, unpack
+from .._model_parts.parameters import as_scalar, cast, constants
 from .._sde.fields import AbstractFieldWithFlow
 from .._util import checks
 from .._util.types import Args, Scalar, Tree
 from .base import AbstractModel, check_two_noises
-from .pairs import diffusion_matrix, pack, unpack
-from .parameters import as_scalar, cast, constants
 
 _STATE = "(v, u)"
 

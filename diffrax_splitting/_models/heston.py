@@ -1,7 +1,7 @@
 """The Heston model."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax as dfx
 import equinox as eqx
@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._model_parts.pairs import diffusion_matrix, pack, unpack
+from .._model_parts.parameters import Given, as_scalar, cast, guarded, varying
+from .._model_parts.square_root import is_at_zero
+from .._model_parts.term_structure import Parameter, at, profile
 from .._sde.fields import AbstractFieldWithEdge, ItoDiffusion
+from .._solvers.other_splittings.heston_splitting import STATE_NAMES, HestonSplitting
 from .._util import checks
 from .._util.special import root
 from .._util.types import Args, Flag, Scalar, Tree
 from .base import AbstractModel, check_two_noises, is_plain
-from .pairs import diffusion_matrix, pack, unpack
-from .parameters import Given, as_scalar, cast, guarded, varying
-from .square_root import is_at_zero
-from .term_structure import Parameter, at, profile
-
-STATE_NAMES = "(price, variance)"
 
 
 class HestonDrift(eqx.Module):
+    own_solver: ClassVar = HestonSplitting
     kappa: Parameter
     theta: Parameter
     mu: Parameter
@@ -41,6 +41,7 @@ def _is_at_edge(sigma: Array, y: Tree, h: Scalar) -> Array:
 
 
 class HestonDiffusion(AbstractFieldWithEdge):
+    own_solver: ClassVar = HestonSplitting
     sigma: Parameter
     rho: Parameter
 

@@ -13,12 +13,12 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._brownian.motion import LevyGrid
 from .._models.base import AbstractModel
+from .._protocol.refusals import check_calculus
+from .._protocol.stepper import is_ours, solves_ito
 from .._sde.calculus import calculus_of
 from .._sde.equation import Equation
 from .._sde.sde import SDE
 from .._solve.solve import solve
-from .._solvers.base import is_ours, solves_ito
-from .._solvers.refusals import check_calculus
 from .._util import checks
 from .._util.optional import import_optional
 from .._util.types import Args, Count, Scalar, Tree

@@ -66,25 +66,37 @@ class Ladder:
         while True:
             self._raise_if_not_finite()
             tail = tail_of(self.changes, self.points.is_precise)
-            if not self._is_hopeless() and self._cut_bias(tail):
-                continue
-            base = self._base(tail)
-            estimate, levels, errors = self._estimate(base, tail)
-            unsure = self._unsure(base, levels)
-            room = 1 - np.minimum((tail.bias / self.target) ** 2, _BIAS_SHARE)
-            is_over = self.points.caution**2 * np.sum(errors**2, axis=0) > room
-            gains = np.max(errors**2 * is_over, axis=1) / estimate.level_costs
-            wanted = [levels[i] for i in np.argsort(-gains) if gains[i] > 0]
-            growing = [level for level in unsure + wanted if not level.is_full]
-            if growing and not self._is_hopeless():
-                growing[0].grow()
-                continue
-            if estimate.converged and self._add_hidden_levels():
-                continue
-            self._raise_if_not_finite()
-            is_in_doubt = bool(unsure or self._failed_probe) or self._is_blind()
-            converged = estimate.converged and not is_in_doubt
-            return dataclasses.replace(estimate, converged=converged), self._advice()
+            if not self._refine(tail):
+                break
+        self._raise_if_not_finite()
+        base = self._base(tail)
+        estimate, levels, _ = self._estimate(base, tail)
+        is_in_doubt = self._unsure(base, levels) or self._failed_probe or self._is_blind()
+        converged = estimate.converged and not is_in_doubt
+        return dataclasses.replace(estimate, converged=converged), self._advice()
+
+    def _refine(self, tail: Tail) -> bool:
+        """Takes the first action that is needed, and says whether there was one."""
+        if not self._is_hopeless() and self._cut_bias(tail):
+            return True
+        if self._cut_error(tail):
+            return True
+        estimate, _, _ = self._estimate(self._base(tail), tail)
+        return estimate.converged and self._add_hidden_levels()
+
+    def _cut_error(self, tail: Tail) -> bool:
+        """Adds paths where they are most needed. It says whether it did."""
+        base = self._base(tail)
+        estimate, levels, errors = self._estimate(base, tail)
+        room = 1 - np.minimum((tail.bias / self.target) ** 2, _BIAS_SHARE)
+        is_over = self.points.caution**2 * np.sum(errors**2, axis=0) > room
+        gains = np.max(errors**2 * is_over, axis=1) / estimate.level_costs
+        wanted = [levels[i] for i in np.argsort(-gains) if gains[i] > 0]
+        growing = [x for x in self._unsure(base, levels) + wanted if not x.is_full]
+        if not growing or self._is_hopeless():
+            return False
+        growing[0].grow()
+        return True
 
     @property
     def _levels(self) -> list[Level]:

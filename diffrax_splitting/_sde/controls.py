@@ -12,6 +12,7 @@ import diffrax as dfx
 import jax
 import jax.numpy as jnp
 
+from .._analysis.duration import is_duration
 from .._analysis.walker import Traced, operations
 from .._brownian.base import AbstractLevyPath, LevyArea
 from .._brownian.primitive import is_query
@@ -52,21 +53,7 @@ def is_drift(term: dfx.AbstractTerm) -> bool:
     if direct_path(term) is not None:
         return False
     program, result = _trace(term)
-    if not isinstance(result, jax.ShapeDtypeStruct):
-        return False
-    jaxpr = program.jaxpr
-    names: dict[int, str | None]
-    names = {id(var): name for var, name in zip(jaxpr.invars, ("t0", "t1"), strict=True)}
-    for operation in jaxpr.eqns:
-        inputs = [names.get(id(var)) for var in operation.invars]
-        name = operation.primitive.name
-        outputs = operation.outvars
-        if name == "sub" and inputs == ["t1", "t0"]:
-            names[id(outputs[0])] = "dt"
-        elif name in ("convert_element_type", "copy"):
-            is_float = jnp.issubdtype(outputs[0].aval.dtype, jnp.floating)
-            names[id(outputs[0])] = inputs[0] if is_float else None
-    return names.get(id(jaxpr.outvars[0])) == "dt"
+    return isinstance(result, jax.ShapeDtypeStruct) and is_duration(program)
 
 
 def levy_area(term: dfx.AbstractTerm) -> LevyArea | None:

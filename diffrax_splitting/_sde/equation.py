@@ -136,11 +136,19 @@ class Terms:
         }
 
 
+class StepHints(NamedTuple):
+    """What a driver may know of its steps. The defaults are safe for any."""
+
+    is_wide: bool = True  # enough to gain by `Equation.reused`
+    may_grow_abruptly: bool = True  # by more than `ABRUPT_GROWTH`
+    has_inputs: bool = False
+
+
 class Equation(Terms):
     """dy = Σ f dt + Σ g dW near one state, in the solver's time, which increases.
 
-    `is_verified` says that a model has checked its parameters and its start before
-    tracing, so that the steps need no check at run time.
+    It is never changed once it is made. `is_verified` says that a model has checked its
+    parameters and its start before tracing, so that the steps need no check at run time.
     """
 
     def __init__(
@@ -157,21 +165,28 @@ class Equation(Terms):
         self.y = y
         self.args = args
         self.is_verified = is_verified
-        # What a driver may know of its steps.
-        self.marks_reuse = True  # unless they are too narrow to gain by `reused`
-        self.steps_may_leap = True  # by more than `ABRUPT_GROWTH`
-        self.has_inputs = False
+        self.hints = StepHints()
         self._known: dict[Any, Any] = {}
 
     def with_args(self, args: Args) -> "Equation":
-        """The same terms, which keep their structure, with other values of `args`."""
+        return self._replaced(args=args)
+
+    def with_hints(self, hints: StepHints) -> "Equation":
+        return self._replaced(hints=hints)
+
+    def forwards_only(self, message: str) -> "Equation":
+        """It refuses times that decrease, with this message."""
+        return self._replaced(y=checks.require(self.y, self.direction > 0, message))
+
+    def _replaced(self, **values: object) -> "Equation":
+        """The terms keep their structure, so the copy shares what is known of that."""
         other = copy.copy(self)
-        other.args = args
+        vars(other).update(values)
         return other
 
     def reused(self, values: Tree, interval: Interval) -> Tree:
         """`values`, which many later formulae of this step or of many paths read."""
-        return computed_once(values, interval.t0) if self.marks_reuse else values
+        return computed_once(values, interval.t0) if self.hints.is_wide else values
 
     def once(self, question: Callable[["Equation"], Any]) -> Any:
         """The answer to a question of structure, which is traced only the first time."""

@@ -38,7 +38,6 @@ class Interval(eqx.Module):
         length: The length, if it is known more exactly than `t1 - t0`.
         address: Where the step lies in the schedule of `solve`.
         needs_error: Whether to trace an error estimate.
-        is_trial: Whether the step only serves an error estimate, so that no hook acts.
     """
 
     t0: Scalar
@@ -46,7 +45,6 @@ class Interval(eqx.Module):
     length: Scalar | None = None
     address: Address | None = None
     needs_error: bool = eqx.field(default=True, static=True)
-    is_trial: bool = eqx.field(default=False, static=True)
 
     __setstate__ = with_defaults
 

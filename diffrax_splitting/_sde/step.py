@@ -8,7 +8,6 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
 
 from .._util.trees import where
 from .._util.types import Flag, SolverState, Tree
@@ -26,24 +25,15 @@ class Step(NamedTuple):
     result: dfx.RESULTS | None = None
 
 
-class Stop(NamedTuple):
-    """Where a path ended, if a boundary may have stopped it."""
+class Staleness(NamedTuple):
+    """Why what a solver carries from its last step may be out of date."""
 
-    has_stopped: Array
-    t: Array  # on the solver's clock
-    y: Tree
-    cell: Array  # of the schedule, in which that was
-    num_cells: Array  # that the path entered
+    has_moved: Flag = False  # the state, by a jump or by `after_step`
+    has_new_fields: Flag = False  # as in a gap with other `inputs`
 
-
-class Proposal(NamedTuple):
-    """An adaptive solve would take `count` steps of length `h` from `(t, y)`."""
-
-    t: Array
-    y: Tree
-    h: Array
-    count: int  # pyright: ignore[reportIncompatibleMethodOverride]
-    tolerance: Array
+    @property
+    def for_any_reason(self) -> Flag:
+        return self.has_moved | self.has_new_fields
 
 
 def first_failure(results: Sequence[dfx.RESULTS | None]) -> dfx.RESULTS | None:

@@ -11,14 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._boundaries.base import UNRESOLVED
 from .._models.base import AbstractModel
 from .._sde.sde import SDE
 from .._sde.step import NONFINITE
+from .._stepping.schedule import Schedule, Tolerance
 from .._util import checks
 from .._util.trees import is_key
 from .._util.types import Tree
-from .schedule import Schedule, Tolerance
 
 
 class _Cause(NamedTuple):
@@ -291,7 +290,7 @@ def _of_tolerance(solution: dfx.Solution, tolerance: Tolerance) -> str:
 
 
 def report_unresolved(stats: dict[str, Tree], schedule: Schedule) -> None:
-    is_unresolved = stats.get(UNRESOLVED)
+    is_unresolved = stats.get("is_unresolved")
     if is_unresolved is None or not _is_readable((is_unresolved, schedule)):
         return
     is_unresolved = np.asarray(is_unresolved)

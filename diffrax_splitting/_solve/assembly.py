@@ -9,34 +9,35 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
+from .._adaptive.blocks import in_substeps
+from .._adaptive.loop import adaptive_steps
+from .._adaptive.substeps import Substeps
 from .._analysis.smoothness import Smoothness, regularity
 from .._backend.compiler import on_every_device
 from .._boundaries.survival import Survival
 from .._boundaries.until import Until
 from .._diffrax.terms import unwrapped
-from .._jumps.splitting import WithJumps
+from .._protocol.foreign import adopted, check_as_diffrax_would
+from .._protocol.stepper import is_ours, solves_ito
 from .._sde.calculus import calculus_of, converted
 from .._sde.controls import paths_in
 from .._sde.equation import Equation
 from .._sde.sharing import seed_of_events
-from .._solvers.after_step import AfterStep
-from .._solvers.base import is_ours, solves_ito
-from .._solvers.converting import Converting
-from .._solvers.foreign import adopted, check_as_diffrax_would
-from .._solvers.substeps import Substeps
-from .._util import checks
+from .._solvers.runge_kutta.ito_runge_kutta import ItoRungeKutta
+from .._solvers.wrappers.converting import Converting
+from .._stepping.events import Events
+from .._stepping.fixed import fixed_steps
+from .._stepping.output import Output
+from .._stepping.run import Options, Outcome, Run
+from .._stepping.schedule import Schedule
 from .._util.trees import difference, scaled
-from .adaptive import adaptive_steps
+from .._util.types import Scalar
 from .arguments import MOST_NOISES, warn_of_many_parts, warn_of_timing
 from .clock import on_a_fine_clock
 from .default_solver import Aim, default_solver
 from .devices import Layout, as_one_operation, on_devices
-from .fixed import fixed_steps
-from .output import Output
 from .problem import KeyOrPath, Problem
 from .results import Solved, SolverName, finished
-from .run import Options, Outcome, Run
-from .schedule import Schedule
 
 # At strong orders from 0.5 to 1.5, halving the steps changes a solve by 0.5 to 0.95 of
 # its error.
@@ -51,13 +52,13 @@ def _solver_and_equation(
     if solver is None:
         aim = Aim.CHEAP_STEPS if schedule.tolerance is None else Aim.ACCURATE_PATHS
         solver = default_solver(equation, problem.calculus, aim)
-        if not solver.undoes_forward_solve:
+        if isinstance(solver, ItoRungeKutta) and not solver.reversible:
             message = (
                 "These times decrease, but an Itô SDE can be undone only through the "
                 "derivative of its diffusion, which may not be smooth. To step backwards "
                 "as Euler's method would, pass `solver=ItoRungeKutta()`."
             )
-            equation.y = checks.require(equation.y, equation.direction > 0, message)
+            equation = equation.forwards_only(message)
         return solver, equation
 
     calculus = calculus_of(equation)
@@ -80,8 +81,9 @@ def _stepped(run: Run, *, is_refined: bool) -> Outcome:
     """`is_refined` asks for about twice the steps."""
     tolerance = run.schedule.tolerance
     if tolerance is None:
-        solver = Substeps(run.solver, 2) if is_refined else run.solver
-        return fixed_steps(dataclasses.replace(run, solver=solver))
+        if is_refined:
+            run = in_substeps(run, Substeps(run.solver, 2))
+        return fixed_steps(run)
     if is_refined:
         factor = 2 ** -run.solver.strong_order(run.equation.wrapped)
         tolerance = tolerance._replace(
@@ -110,6 +112,22 @@ def _check_timing(problem: Problem, equation: Equation) -> None:
             warn_of_timing("`after_step`")
 
 
+def _events(
+    problem: Problem, solver: dfx.AbstractSolver, source: KeyOrPath, t0: Scalar
+) -> Events:
+    until = None
+    if problem.until is not None:
+        until = Until(problem.until, seed_of_events(source, t0, "until"))
+    return Events(
+        solver=adopted(solver),
+        jumps=problem.jumps,
+        seed_of_jumps=seed_of_events(source, t0, "jumps") if problem.jumps else None,
+        until=until,
+        survival=None if problem.survival is None else Survival(problem.survival),
+        after_step=problem.after_step,
+    )
+
+
 def _solve_one(
     problem: Problem, source: KeyOrPath, listed: Schedule, options: Options
 ) -> Solved:
@@ -127,19 +145,12 @@ def _solve_one(
     if schedule.tolerance is not None and schedule.tolerance.longest_step is None:
         _check_timing(problem, equation)
 
-    solver = adopted(named)
-    if problem.survival is not None:
-        solver = Survival(solver, problem.survival)
-    if problem.until is not None:
-        solver = Until(solver, problem.until, seed_of_events(source, equation.t, "until"))
-    if problem.jumps:
-        seed = seed_of_events(source, equation.t, "jumps")
-        solver = WithJumps(solver, problem.jumps, seed)
-    if problem.after_step is not None:
-        solver = AfterStep(solver, problem.after_step)
+    events = _events(problem, named, source, equation.t)
     run = Run(
-        solver=solver,
-        equation=solver.prepare(equation),
+        events=events,
+        solver=events.solver,
+        take_step=events.advance,
+        equation=events.prepare(equation),
         schedule=schedule,
         output=Output(
             listed, problem.arguments, problem.save, problem.may_repeat, equation.y

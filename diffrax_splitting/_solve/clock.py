@@ -3,8 +3,8 @@
 from .._analysis.dependence import reads
 from .._sde.equation import Equation
 from .._sde.structure import is_scheduled
+from .._stepping.schedule import Resolution, Schedule
 from .problem import KeyOrPath, Problem
-from .schedule import Resolution, Schedule
 
 
 def _reads_time(problem: Problem, equation: Equation) -> bool:

@@ -7,8 +7,7 @@ import equinox as eqx
 import jax
 
 from .._analysis.smoothness import Smoothness
-from .._models.cir_splitting import CIRSplitting
-from .._models.heston_splitting import HestonSplitting
+from .._protocol.stepper import AbstractStepper
 from .._sde.calculus import calculus_of
 from .._sde.equation import Equation, equation_at
 from .._sde.structure import (
@@ -17,18 +16,18 @@ from .._sde.structure import (
     has_few_independent_motions,
     structure_of,
 )
-from .._solvers.base import AbstractMethod, AbstractSplitting
-from .._solvers.converting import Converting
-from .._solvers.exponential_modes import linear_terms
-from .._solvers.exponential_splitting import ExponentialSplitting
+from .._solvers.engines.model_splitting import own_solver
+from .._solvers.exponential.exponential_splitting import ExponentialSplitting
+from .._solvers.exponential.modes import linear_terms
 from .._solvers.high_order_strang import HighOrderStrang
-from .._solvers.ito_runge_kutta import ItoRungeKutta
-from .._solvers.levy_leapfrog import LevyLeapfrog
+from .._solvers.other_splittings.levy_leapfrog import LevyLeapfrog
+from .._solvers.other_splittings.shifted_ode import ShiftedODE
+from .._solvers.other_splittings.strang import Strang
+from .._solvers.runge_kutta.ito_runge_kutta import ItoRungeKutta
+from .._solvers.runge_kutta.stratonovich_midpoint import StratonovichMidpoint
 from .._solvers.shifted_euler import ShiftedEuler
-from .._solvers.shifted_ode import ShiftedODE
-from .._solvers.sort import SORT
-from .._solvers.strang import Strang
-from .._solvers.stratonovich_midpoint import StratonovichMidpoint
+from .._solvers.sort import SORT, is_langevin
+from .._solvers.wrappers.converting import Converting
 from .._util import checks
 from .._util.types import Args, Scalar, Tree
 
@@ -38,11 +37,7 @@ class Aim(enum.Enum):
     ACCURATE_PATHS = enum.auto()  # as a tolerance asks
 
 
-def _takes(solver: AbstractMethod, equation: Equation) -> bool:
-    try:
-        solver.check(equation)
-    except ValueError:
-        return False
+def _has_noise_for(solver: AbstractStepper, equation: Equation) -> bool:
     return solver.noise_fields(equation.available) <= equation.available.fields
 
 
@@ -70,12 +65,12 @@ def _follows_flows(equation: Equation, aim: Aim) -> bool:
     return any(aim is Aim.CHEAP_STEPS or term.field.is_exact for term in terms)
 
 
-def _for_stratonovich(equation: Equation, aim: Aim) -> AbstractSplitting:
+def _for_stratonovich(equation: Equation, aim: Aim) -> AbstractStepper:
     if _is_semilinear(equation):
         # Any other choice would be unstable, so a missing K is an error here.
         equation.check_levy_area(set("WHK"), "`ExponentialSplitting`")
         return ExponentialSplitting()
-    if _takes(SORT(), equation):
+    if is_langevin(equation) and _has_noise_for(SORT(), equation):
         return SORT()
     has_H = "H" in equation.available.fields
     if _follows_flows(equation, aim):
@@ -88,10 +83,10 @@ def _for_stratonovich(equation: Equation, aim: Aim) -> AbstractSplitting:
     return ShiftedODE() if equation.is_additive or commutes(equation) else LevyLeapfrog()
 
 
-def _for_ito(equation: Equation, aim: Aim) -> AbstractSplitting:
-    for solver in (CIRSplitting(), HestonSplitting()):
-        if _takes(solver, equation):
-            return solver
+def _for_ito(equation: Equation, aim: Aim) -> AbstractStepper:
+    kind = own_solver(equation)
+    if kind is not None and _has_noise_for(solver := kind(), equation):
+        return solver
     if _is_semilinear(equation):
         # It takes the correction back without computing it.
         return Converting(_for_stratonovich(equation, aim), assume_smooth=True)
@@ -150,15 +145,13 @@ def choose_solver(
     """
     checks.one_of("calculus", calculus, "ito", "stratonovich")
 
-    def choose(terms: dfx.AbstractTerm, y0: Tree, args: Args) -> AbstractSplitting:
+    def choose(terms: dfx.AbstractTerm, y0: Tree, args: Args) -> AbstractStepper:
         return default_solver(equation_at(terms, t0, y0, args), calculus, Aim.CHEAP_STEPS)
 
     # Arrays are traced, as they are in a solve, so that both see one program.
     return eqx.filter_eval_shape(choose, terms, y0, args)
 
 
-def default_solver(
-    equation: Equation, calculus: str | None, aim: Aim
-) -> AbstractSplitting:
+def default_solver(equation: Equation, calculus: str | None, aim: Aim) -> AbstractStepper:
     is_ito = calculus_of(equation).is_ito(calculus)
     return _for_ito(equation, aim) if is_ito else _for_stratonovich(equation, aim)

@@ -9,14 +9,17 @@ import equinox as eqx
 import jax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
+from .._analysis.dependence import arrays_read
 from .._analysis.program import hoisted
 from .._backend.compiler import explicit_mesh
-from .._backend.two_ways import two_ways
-from .._solvers.foreign import adopted
+from .._backend.custom_derivative import with_custom_derivative
+from .._protocol.foreign import adopted
+from .._protocol.stepper import queries_by_time
+from .._sde.controls import zero_control
+from .._stepping.schedule import Schedule
 from .._util import checks
 from .._util.types import Tree
 from .problem import KeyOrPath, Problem
-from .schedule import Schedule
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +56,7 @@ def _keep_in_step(problem: Problem, schedule: Schedule) -> bool:
 
 
 def _queries_by_time(problem: Problem) -> bool:
-    return problem.solver is not None and adopted(problem.solver).queries_by_time
+    return problem.solver is not None and queries_by_time(adopted(problem.solver))
 
 
 def as_one_operation(
@@ -68,7 +71,9 @@ def as_one_operation(
     )
     if is_plain or not isinstance(key, jax.Array) or explicit_mesh(key) is None:
         return solve_one()
-    return two_ways(hoisted(solve_one), value=operator.call, derivable=operator.call)
+    return with_custom_derivative(
+        hoisted(solve_one), value=operator.call, derivable=operator.call
+    )
 
 
 @contextlib.contextmanager
@@ -86,27 +91,48 @@ def explaining_checks() -> Iterator[None]:
         raise
 
 
+def _reads_the_mesh(problem: Problem, schedule: Schedule) -> bool:
+    """Whether any of the user's functions closes over an array on an `Explicit` mesh."""
+
+    def call_each(problem: Problem, schedule: Schedule) -> Tree:
+        equation = problem.equation(jax.random.key(0), schedule)
+        t, y = equation.t, equation.y
+        zeros = {term: zero_control(term.original) for term in equation.terms}
+        flows = equation.with_flows(equation.terms)
+        hooks = [hook for hook in (*problem.hooks, problem.save) if hook is not None]
+        return (
+            equation.vf_prod(t, y, zeros),
+            [equation.flow(term, t, y, zeros[term]) for term in flows],
+            [hook(t, y, equation.args) for hook in hooks],
+        )
+
+    # As arguments, the problem's own arrays are not mistaken for closures.
+    program, _, _ = eqx.filter_make_jaxpr(call_each)(problem, schedule)
+    return explicit_mesh(arrays_read(program)) is not None
+
+
 def on_devices(
-    solve_all: Callable[..., Tree], layout: Layout | None, keys: KeyOrPath, shared: tuple
+    solve_all: Callable[[KeyOrPath, Problem, Schedule], Tree],
+    layout: Layout | None,
+    keys: KeyOrPath,
+    shared: tuple[Problem, Schedule],
 ) -> Tree:
     """`solve_all(keys, *shared)`. Each device runs its own loop, so that none waits for
     another's slowest path."""
     if layout is None:
         return solve_all(keys, *shared)
     arrays, rest = eqx.partition(shared, eqx.is_array)
+    is_replicated = all(
+        all(axis is None for axis in jax.typeof(x).sharding.spec)
+        for x in jax.tree.leaves(arrays)
+    )
+    # `shard_map` refuses both. JAX can then share out the batch itself.
+    if not is_replicated or _reads_the_mesh(*shared):
+        return solve_all(keys, *shared)
 
     def on_device(keys: KeyOrPath, arrays: Tree) -> Tree:
         return solve_all(keys, *eqx.combine(arrays, rest))
 
     specs = {"in_specs": (layout.spec, PartitionSpec()), "out_specs": layout.spec}
-    is_replicated = all(
-        all(axis is None for axis in jax.typeof(x).sharding.spec)
-        for x in jax.tree.leaves(arrays)
-    )
-    # JAX refuses a function that closes over an array on an `Explicit` mesh. It can then
-    # share out the batch itself.
-    if is_replicated:
-        with contextlib.suppress(NotImplementedError):
-            mapped = jax.shard_map(on_device, mesh=layout.mesh, check_vma=False, **specs)
-            return mapped(keys, arrays)
-    return solve_all(keys, *shared)
+    mapped = jax.shard_map(on_device, mesh=layout.mesh, check_vma=False, **specs)
+    return mapped(keys, arrays)

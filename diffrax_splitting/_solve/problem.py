@@ -14,10 +14,10 @@ from .._jumps.jumps import Jumps, hooks_of
 from .._models.base import AbstractModel
 from .._sde.equation import Equation, check_is_term
 from .._sde.sde import SDE
-from .._solvers.foreign import adopted
+from .._solvers.wrappers.after_step import hooks_within
+from .._stepping.output import Arguments
+from .._stepping.schedule import Schedule
 from .._util.types import Field, Tree
-from .output import Arguments
-from .schedule import Schedule
 
 KeyOrPath = Array | dfx.AbstractBrownianPath
 
@@ -41,7 +41,7 @@ class Problem(eqx.Module):
     @property
     def hooks(self) -> tuple[Field, ...]:
         """The user's functions that a step calls, besides the fields."""
-        of_solver = () if self.solver is None else adopted(self.solver).hooks
+        of_solver = hooks_within(self.solver)
         given = (self.after_step, self.until, self.survival)
         of_jumps = [hook for kind in self.jumps for hook in hooks_of(kind)]
         return *of_solver, *(x for x in given if x is not None), *of_jumps

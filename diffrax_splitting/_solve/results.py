@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._sde.step import NONFINITE, Stop
+from .._boundaries.until import Stop
+from .._sde.step import NONFINITE
+from .._stepping.run import Outcome, Run
 from .._util.types import Tree
-from .run import Outcome, Run
 
 
 @jax.tree_util.register_static
@@ -25,13 +26,13 @@ class Solved(NamedTuple):
 
 
 def finished(run: Run, outcome: Outcome) -> Solved:
-    stats = run.solver.statistics(outcome.state, run.equation_in)
-    stop = run.solver.stop(outcome.state, run.equation_in)
+    stats = run.events.statistics(outcome.state, run.equation_in)
+    stop = run.events.stop(outcome.state, run.equation_in)
     if stop is not None:
         outcome, stats["hit_time"] = _held_from_hit(run, stop, outcome)
     ys, stays_finite, running = run.output.finished(outcome.saved)
     result = outcome.result
-    failure = run.solver.failure(outcome.state)
+    failure = run.events.failure(outcome.state)
     if failure is not None:
         result = dfx.RESULTS.where(dfx.is_successful(failure), result, failure)
         ys = jax.tree.map(functools.partial(_void_unless, dfx.is_successful(failure)), ys)
@@ -56,7 +57,7 @@ def _void_unless(is_good: Array, rows: Array) -> Array:
 def _held_from_hit(run: Run, stop: Stop, outcome: Outcome) -> tuple[Outcome, Array]:
     """The outcome with the state at the hit in all later rows, and the hit's time."""
     is_later = jnp.arange(len(run.schedule.before)) > run.schedule.gap_of(stop.cell)
-    running = run.solver.running_statistics(outcome.state)
+    running = run.events.running_statistics(outcome.state)
     saved = run.output.held(outcome.saved, stop.has_stopped & is_later, stop.y, running)
     accepted = outcome.accepted
     if run.schedule.tolerance is None:

@@ -10,7 +10,10 @@ from .._backend.compiler import mapped_size
 from .._brownian.times import Times
 from .._jumps.jumps import kinds_of
 from .._models.base import AbstractModel
-from .._solvers.refusals import check_is_solver
+from .._protocol.refusals import check_is_solver
+from .._stepping.output import Arguments
+from .._stepping.run import Options
+from .._stepping.schedule import schedule_for
 from .._util import checks
 from .._util.types import Args, Count, Field, Scalar, Tree
 from .arguments import (
@@ -26,10 +29,7 @@ from .arguments import (
 )
 from .assembly import solution
 from .devices import explaining_checks, layout_of
-from .output import Arguments
 from .problem import Problem
-from .run import Options
-from .schedule import schedule_for
 
 
 def solve(

@@ -5,8 +5,8 @@ from typing import ClassVar
 import diffrax as dfx
 import equinox as eqx
 
-from .variants import HIGH_ORDER_STRANG
-from .walking import AbstractPathSplitting, Scheme
+from .engines.variants import HIGH_ORDER_STRANG
+from .engines.walking import AbstractPathSplitting, Scheme
 
 
 class HighOrderStrang(AbstractPathSplitting, dfx.AbstractAdaptiveSolver):

@@ -4,12 +4,12 @@ from typing import ClassVar
 
 from .. import paths
 from .._brownian.increments import LevyAreaWithSwing
+from .._protocol.stepper import Orders
 from .._sde.noise import Available
 from .._splitting.ode import EULER
 from .._splitting.walk import Methods
 from .._util.types import Pieces, SplittingPath
-from .base import Orders
-from .shifting import AbstractAdditiveSplitting
+from .engines.shifting import AbstractAdditiveSplitting
 
 
 def _increment_only(inc: LevyAreaWithSwing) -> Pieces:

@@ -4,13 +4,13 @@ from typing import ClassVar
 
 import equinox as eqx
 
+from .._protocol.stepper import Orders
 from .._sde.noise import ONLY_W, Available
 from .._splitting.ode import EULER, RALSTON
 from .._splitting.walk import Methods
 from .._util.types import SplittingPath
-from .base import Orders
-from .shifting import AbstractAdditiveSplitting
-from .variants import SHIFTED_ODE, choose
+from .engines.shifting import AbstractAdditiveSplitting
+from .engines.variants import SHIFTED_ODE, choose
 
 
 class ShiftedRalston(AbstractAdditiveSplitting):

@@ -10,18 +10,19 @@ from jaxtyping import Array
 
 from .. import paths
 from .._backend.compiler import at_compile_time
+from .._protocol.method import AbstractMethod
+from .._protocol.refusals import backsolve_error, wrong_terms_error
+from .._protocol.stepper import Orders
 from .._sde import langevin
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
 from .._sde.noise import Available
-from .._sde.step import Step, renewed_if
+from .._sde.step import Staleness, Step, renewed_if
 from .._splitting.outline import noise_of_pieces
 from .._util import checks
 from .._util.special import phi, root
-from .._util.types import Flag, Tree
-from .base import AbstractMethod, Orders
-from .refusals import backsolve_error, wrong_terms_error
-from .sort_friction import Coefficients, coefficients, unresolved_noise
+from .._util.types import Tree
+from .engines.sort_friction import Coefficients, coefficients, unresolved_noise
 
 
 def _terms(equation: Equation) -> list:
@@ -30,6 +31,11 @@ def _terms(equation: Equation) -> list:
     return [
         term for kind in langevin.TERMS for term in originals if isinstance(term, kind)
     ]
+
+
+def is_langevin(equation: Equation) -> bool:
+    kinds = tuple(type(term) for term in _terms(equation))
+    return len(equation.terms) == 2 and kinds == langevin.TERMS
 
 
 def _gradient(equation: Equation, x: Tree) -> Tree:
@@ -133,8 +139,7 @@ class SORT(AbstractMethod, dfx.AbstractStratonovichSolver, dfx.AbstractAdaptiveS
     def check(self, equation: Equation) -> None:
         if equation.is_adjoint:
             raise backsolve_error(self)
-        kinds = tuple(type(term) for term in _terms(equation))
-        if len(equation.terms) != 2 or kinds != langevin.TERMS:
+        if not is_langevin(equation):
             expected = "`MultiTerm({}(...), {}(...))`"
             names = (kind.__name__ for kind in langevin.TERMS)
             raise wrong_terms_error(self, expected.format(*names), equation)
@@ -154,9 +159,16 @@ class SORT(AbstractMethod, dfx.AbstractStratonovichSolver, dfx.AbstractAdaptiveS
         return gradient
 
     def renewed_state(
-        self, equation: Equation, interval: Interval, y: Tree, state: Tree, is_stale: Flag
+        self,
+        equation: Equation,
+        interval: Interval,
+        y: Tree,
+        state: Tree,
+        staleness: Staleness,
     ) -> Tree:
-        return renewed_if(is_stale, lambda: _gradient(equation, y[0]), state)
+        return renewed_if(
+            staleness.for_any_reason, lambda: _gradient(equation, y[0]), state
+        )
 
     def take_step(
         self,

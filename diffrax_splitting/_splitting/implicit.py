@@ -46,8 +46,8 @@ def faded_step(
         last = kept * last
         return [(0, first), (1, inc.W - first - last), (0, last)]
 
-    crossings = walk(equation, methods, faded, interval, increments, y0)
+    ends = walk(equation, methods, faded, interval, increments, y0)
     # A stiff component then lacks its own fluctuation, which is about this large.
     lost = (1 - kept) / 2 / (1 + stiffness) ** (1 / 4)
-    error = magnitude(crossings[1].error, jax.tree.map(lambda x: lost * x, kick))
-    return step_of(crossings, error)
+    error = magnitude(ends[1].error, jax.tree.map(lambda x: lost * x, kick))
+    return step_of(ends, error)

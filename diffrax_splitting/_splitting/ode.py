@@ -34,7 +34,7 @@ RK4 = Tableau((0.0, 1 / 2, 1 / 2, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6))
 Method = Tableau | dfx.AbstractSolver
 
 
-class Crossing(NamedTuple):
+class PieceEnd(NamedTuple):
     """The state after a piece. `curvature` is its distance from Euler's, where known."""
 
     y: Tree
@@ -59,7 +59,7 @@ def short_of_pole(last: Tree, *earlier: Tree) -> Tree:
 
 def cross(
     method: Method, slope: Slope, y: Tree, *, may_end_in_pole: bool = False
-) -> Crossing:
+) -> PieceEnd:
     if not isinstance(method, Tableau):
         return _cross_with_diffrax(method, slope, y)
     slopes = [slope(0.0, y)]
@@ -70,7 +70,7 @@ def cross(
             k = short_of_pole(k, *slopes)
         slopes.append(k)
         total = add(total, weight, k)
-    return Crossing(add(y, 1, total), subtract(total, slopes[0]))
+    return PieceEnd(add(y, 1, total), subtract(total, slopes[0]))
 
 
 def with_bounded_stages(solver: Any) -> Any:
@@ -105,7 +105,7 @@ def standalone(solver: Any, y: Tree) -> dfx.AbstractSolver:
     return solver
 
 
-def _cross_with_diffrax(solver: dfx.AbstractSolver, slope: Slope, y: Tree) -> Crossing:
+def _cross_with_diffrax(solver: dfx.AbstractSolver, slope: Slope, y: Tree) -> PieceEnd:
     precision = _precision(y)
     solver = standalone(solver, y)
     term = dfx.ODETerm(lambda r, y, args: slope(r, y))
@@ -114,4 +114,4 @@ def _cross_with_diffrax(solver: dfx.AbstractSolver, slope: Slope, y: Tree) -> Cr
     state = solver.init(term, start, end, y, None)
     y, error, _, _, result = solver.step(term, start, end, y, None, state, False)
     is_implicit = isinstance(solver, dfx.AbstractImplicitSolver)
-    return Crossing(y, None, result, error if is_implicit else None)
+    return PieceEnd(y, None, result, error if is_implicit else None)

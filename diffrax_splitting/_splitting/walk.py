@@ -8,7 +8,7 @@ from .._sde.interval import Interval
 from .._sde.step import Step, first_failure, infinite_if_failed
 from .._util.trees import scaled
 from .._util.types import Scalar, SplittingPath, Tree
-from .ode import EULER, RALSTON, RK4, Crossing, Method, cross
+from .ode import EULER, RALSTON, RK4, Method, PieceEnd, cross
 from .outline import noise_of_pieces, outline
 
 # Suzuki's weights, which make a symmetric composition of order 4.
@@ -42,7 +42,7 @@ def _compose(
     y: Tree,
     controls: Controls,
     flows: Sequence[Term],
-) -> Crossing:
+) -> PieceEnd:
     """Crosses a piece with the flows of the terms in `flows`, and `method` for the
     rest. Where there are several, it takes them in a symmetric order."""
     if not flows:
@@ -57,18 +57,18 @@ def _compose(
     outer = flows[0]
     rest = {term: control for term, control in controls.items() if term != outer}
     if not rest:
-        return Crossing(equation.flow(outer, piece.time(0), y, controls[outer]))
+        return PieceEnd(equation.flow(outer, piece.time(0), y, controls[outer]))
     half = scaled(1 / 2, controls[outer])
     y = equation.flow(outer, piece.time(0), y, half)
     inner = _compose(equation, method, piece, y, rest, flows[1:])
-    return Crossing(
+    return PieceEnd(
         equation.flow(outer, piece.time(1 / 2), inner.y, half), None, inner.result
     )
 
 
 def cross_piece(
     equation: Equation, methods: Methods, piece: Piece, noise: Controls, y: Tree
-) -> Crossing:
+) -> PieceEnd:
     if piece.share:
         drift = equation.drift_controls(piece.share * piece.interval.h)
         if noise:
@@ -80,12 +80,12 @@ def cross_piece(
         return _compose(equation, methods.noise, piece, y, noise, flows)
     # Noises that share a path need not commute for the SDE to have order 1.5, so their
     # flows must be composed to the order of RK4.
-    crossings = [Crossing(y)]
+    ends = [PieceEnd(y)]
     for weight in _SUZUKI:
         shares = {term: scaled(weight, control) for term, control in noise.items()}
-        y = crossings[-1].y
-        crossings.append(_compose(equation, methods.noise, piece, y, shares, flows))
-    return Crossing(crossings[-1].y, None, first_failure([x.result for x in crossings]))
+        y = ends[-1].y
+        ends.append(_compose(equation, methods.noise, piece, y, shares, flows))
+    return PieceEnd(ends[-1].y, None, first_failure([x.result for x in ends]))
 
 
 def walk(
@@ -95,25 +95,25 @@ def walk(
     interval: Interval,
     increments: Increments,
     y: Tree,
-) -> list[Crossing]:
-    """Walks `path` over one step, and returns the crossing of each piece."""
+) -> list[PieceEnd]:
+    """Walks `path` over one step, and returns the end of each piece."""
     shares, noisy, _ = outline(path)
     noises = {
         term: noise_of_pieces(path, inc)
         for term, inc in equation.by_term(increments).items()
     }
-    crossings = []
+    ends = []
     elapsed = 0.0
     for i, share in enumerate(shares):
         noise = {term: noises[term][i] for term in noises if noisy[i]}
         piece = Piece(interval, elapsed, share)
-        crossings.append(cross_piece(equation, methods, piece, noise, y))
-        y = crossings[-1].y
+        ends.append(cross_piece(equation, methods, piece, noise, y))
+        y = ends[-1].y
         elapsed = elapsed + share
-    return crossings
+    return ends
 
 
-def step_of(crossings: Sequence[Crossing], error: Tree) -> Step:
+def step_of(ends: Sequence[PieceEnd], error: Tree) -> Step:
     """The step that a walk made."""
-    result = first_failure([crossing.result for crossing in crossings])
-    return Step(crossings[-1].y, infinite_if_failed(error, result), None, result)
+    result = first_failure([end.result for end in ends])
+    return Step(ends[-1].y, infinite_if_failed(error, result), None, result)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import diffrax_splitting as dsp
 from diffrax_splitting._brownian import increments
 
+from ..cases import exhaustive_after_first, slow_after_first
 from ..helpers import KEY, assert_close, keys
 
 KINDS = st.sampled_from(["grid", "tree", "capped"])
@@ -119,8 +120,7 @@ def test_splits_agree_with_the_formulae_written_out(seed, p):
 
 
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize("kind", ["grid", "capped"])
+@exhaustive_after_first("kind", ["grid", "capped"])
 def test_levy_area_selects_and_does_not_change_the_path(kind):
     areas = (dfx.BrownianIncrement, dfx.SpaceTimeLevyArea, dfx.SpaceTimeTimeLevyArea)
     for s, t in [(0.0, 1 / 7), (0.2, 0.9)]:
@@ -134,8 +134,7 @@ def test_levy_area_selects_and_does_not_change_the_path(kind):
             assert_close(bm.evaluate(s, t), full.W, 1e-15)
 
 
-@pytest.mark.repeats
-@pytest.mark.parametrize("kind", ["grid", "tree"])
+@slow_after_first("kind", ["grid", "tree"])
 def test_nested_batches_of_keys_and_times_equal_a_loop(kind):
     def ask(key, t):
         return make(kind, key, 0.0, 1.0, levy_area=dfx.BrownianIncrement).evaluate(t)
@@ -147,8 +146,7 @@ def test_nested_batches_of_keys_and_times_equal_a_loop(kind):
     )
 
 
-@pytest.mark.repeats
-@pytest.mark.parametrize("kind", ["grid", "tree", "capped"])
+@slow_after_first("kind", ["grid", "tree", "capped"])
 def test_edges_of_the_range(kind):
     ask = functools.partial(query, kind, 0, 0.0, 0.1)
     assert_close(ask(0.3, 0.3), (0.0, *[np.zeros(4)] * 4), 0)

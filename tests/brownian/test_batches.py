@@ -8,6 +8,7 @@ import pytest
 import diffrax_splitting as dsp
 from diffrax_splitting._backend.tuning import CPU
 
+from ..cases import exhaustive_after_first
 from ..helpers import KEY, assert_close, keys
 
 PATHS = CPU.narrowing_from  # The fewest at which the deepest finish apart from the rest.
@@ -33,8 +34,7 @@ def depths(num_deep, seed=0):
 
 @pytest.mark.slow
 @pytest.mark.quick
-@pytest.mark.repeats
-@pytest.mark.parametrize("shape", [(), (3,), (200,)])
+@exhaustive_after_first("shape", [(), (3,), (200,)])
 def test_a_few_deep_queries_among_shallow_ones(shape):
     together = jax.jit(jax.vmap(node(shape)))
     in_turn = jax.jit(lambda *xs: jax.lax.map(lambda x: node(shape)(*x), xs))
@@ -43,7 +43,7 @@ def test_a_few_deep_queries_among_shallow_ones(shape):
         assert_close(together(*arguments), in_turn(*arguments))
 
 
-@pytest.mark.repeat
+@pytest.mark.slow
 def test_two_batch_axes_on_one_path():
     levels, places = np.stack([depths(5, seed) for seed in range(3)], axis=1)
     query = jax.tree_util.Partial(node(()), KEY)

@@ -12,6 +12,7 @@ import pytest
 import diffrax_splitting as dsp
 from diffrax_splitting._brownian.positions import Row, find_cell
 
+from ..cases import exhaustive_after_first
 from ..helpers import KEY, OSCILLATOR, final
 
 pytestmark = pytest.mark.quick
@@ -74,8 +75,7 @@ def test_saved_times_inside_steps():
 
 
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize("x64", [False, True])
+@exhaustive_after_first("x64", [False, True])
 def test_fast_forms(x64):
     with jax.enable_x64(x64):
         for layout, solve in [

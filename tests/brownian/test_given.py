@@ -9,6 +9,7 @@ import pytest
 import diffrax_splitting as dsp
 from diffrax_splitting._analysis.walker import operations
 
+from ..cases import by_solver
 from ..helpers import (
     KEY,
     NONLINEAR,
@@ -30,7 +31,6 @@ def cells(bm, count):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.repeats
 @pytest.mark.quick
 @pytest.mark.parametrize("names", ["W", "WH", "WHK"])
 def test_given_its_own_cells_a_grid_is_itself_on_any_interval(names):
@@ -118,8 +118,7 @@ def test_a_batch_of_data_on_one_key_equals_a_loop():
     assert_close(jax.vmap(increment)(W, starts), expected)
 
 
-@pytest.mark.repeats
-@pytest.mark.parametrize(
+@by_solver(
     "name", ["ShiftedRalston", "HighOrderStrang", "ShiftedODE", "ExponentialSplitting"]
 )
 def test_a_solve_is_smooth_in_the_data(name):

@@ -7,7 +7,8 @@ import scipy.stats
 
 import diffrax_splitting as dsp
 
-from ..helpers import KEY, assert_mean, repeat
+from ..cases import exhaustive_after_first, slow
+from ..helpers import KEY, assert_mean
 
 SIZE = 40_000
 PATHS = {
@@ -48,8 +49,7 @@ def assert_standard(bm, s, t):
 
 
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize("kind", PATHS)
+@exhaustive_after_first("kind", PATHS)
 def test_joint_law_of_overlapping_intervals(kind):
     bm = PATHS[kind]()
     samples = [values(bm, *interval)[0].T for interval in INTERVALS]
@@ -60,7 +60,6 @@ def test_joint_law_of_overlapping_intervals(kind):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.repeats
 @pytest.mark.parametrize("kind", PATHS)
 def test_law_of_one_interval_however_short(kind):
     bm = PATHS[kind]()
@@ -79,11 +78,10 @@ def test_no_interval_is_too_short_at_the_origin():
 
 
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize(
+@exhaustive_after_first(
     "dtype, horizon, h",
     [
-        repeat(np.float32, 1.0, 2.0**-10),
+        slow(np.float32, 1.0, 2.0**-10),
         (np.float32, 100.0, 0.01),
         (np.float64, 10_000.0, 0.001),
     ],
@@ -98,8 +96,7 @@ def test_short_intervals_far_from_the_origin(dtype, horizon, h):
 
 
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize(
+@exhaustive_after_first(
     "t0, dt, steps", [(4096.0, 1e-4, 1000), (-3.0, 0.01, 1000), (0.0, 1e-14, 1000)]
 )
 def test_steps_from_any_origin_and_of_any_size(t0, dt, steps):

@@ -8,6 +8,7 @@ import pytest
 
 import diffrax_splitting as dsp
 
+from ..cases import exhaustive_after_first
 from ..helpers import (
     KEY,
     NONLINEAR,
@@ -36,8 +37,7 @@ CASES = {
 
 
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize(
+@exhaustive_after_first(
     # Order 3 needs all of W, H and K to be right, so that case stands for the tree.
     "path, case",
     [(dsp.LevyTree if x == "langevin" else dsp.LevyGrid, x) for x in CASES],

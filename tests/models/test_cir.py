@@ -8,6 +8,7 @@ import scipy.stats
 
 import diffrax_splitting as dsp
 
+from ..cases import slow
 from ..helpers import (
     KEY,
     RUNTIME_ERROR,
@@ -19,7 +20,6 @@ from ..helpers import (
     assert_orders,
     final,
     keys,
-    repeat,
     scheme,
     sde,
     slope,
@@ -61,7 +61,7 @@ def test_errors_match_an_independent_implementation():
     assert_matches_table(study, table, 0.1)
 
 
-@pytest.mark.optimised
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
 def test_order_away_from_zero_against_slowrk():
     a, b, sigma = 0.4, 3.0, 0.7
@@ -108,7 +108,7 @@ def simulate(parameters, key, steps, t1=1.0):
 simulate_many = jax.jit(jax.vmap(simulate, (None, 0, None)), static_argnums=2)
 
 
-@pytest.mark.optimised
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
 @pytest.mark.parametrize("ratio", [0.5, 1.0, 1.5, 4.0, 12.0])
 def test_law_and_bond_price_at_any_volatility(ratio):
@@ -189,7 +189,7 @@ def test_traced_parameters_on_both_sides_of_the_boundary_do_not_mix():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("x64", [repeat(True), False])
+@pytest.mark.parametrize("x64", [slow(True), False])
 def test_edges_stay_finite_with_finite_gradients(x64):
     rows = [
         [1, 1, 1, 0],

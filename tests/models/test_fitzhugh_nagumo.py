@@ -8,6 +8,7 @@ import scipy.linalg
 
 import diffrax_splitting as dsp
 
+from ..cases import exhaustive_after_first
 from ..helpers import (
     KEY,
     Wave,
@@ -76,8 +77,7 @@ def test_the_flow_is_the_papers_splitting_in_every_regime(epsilon, gamma, h):
 
 
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize("x64", [True, False])
+@exhaustive_after_first("x64", [True, False])
 def test_it_stays_finite_where_euler_blows_up(x64):
     def solve(solver):
         def one(epsilon, v0, key):

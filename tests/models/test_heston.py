@@ -7,6 +7,7 @@ import pytest
 import diffrax_splitting as dsp
 from heston_option import exact_call
 
+from ..cases import exhaustive_after_first
 from ..helpers import (
     KEY,
     RUNTIME_ERROR,
@@ -43,8 +44,7 @@ def simulate(parameters, maturity, dt, keys):
 
 
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize("parameters, maturity, price", CALLS)
+@exhaustive_after_first("parameters, maturity, price", CALLS)
 def test_calls_at_eight_steps_a_year(parameters, maturity, price):
     ys = simulate(np.array(parameters), float(maturity), 1 / 8, keys(400_000))
     prices, variances = map(np.asarray, ys)

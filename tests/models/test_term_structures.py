@@ -7,6 +7,7 @@ import scipy.integrate
 
 import diffrax_splitting as dsp
 
+from ..cases import exhaustive_after_first, slow_after_first
 from ..helpers import (
     KEY,
     RUNTIME_ERROR,
@@ -42,8 +43,7 @@ def moments(parameters, t0, t1, y0):
 
 
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize("parameters, order", [(SMOOTH, 3), (PIECEWISE, 2)])
+@exhaustive_after_first("parameters, order", [(SMOOTH, 3), (PIECEWISE, 2)])
 def test_the_moments_of_a_step_follow_their_odes(parameters, order):
     """Only the few steps that hold a knot have order 2, so the whole has order 2."""
     model, (z, weights) = dsp.CIR(*parameters), nodes(8, 2)
@@ -97,7 +97,6 @@ def test_error_control_sees_a_knot_in_either_direction():
 
 @pytest.mark.exhaustive
 # Calls struck at 80, 100 and 120, from QuantLib 1.44's `AnalyticPTDHestonEngine`.
-@pytest.mark.repeats
 @pytest.mark.parametrize(
     "sigma, prices",
     [
@@ -122,7 +121,6 @@ def test_quantlibs_piecewise_heston_prices(sigma, prices):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.repeats
 @pytest.mark.quick
 @pytest.mark.parametrize("x64, tolerance", [(True, 1e-9), (False, 1e-5)])
 def test_the_forward_and_its_gradient_are_exact_with_knots_inside_a_step(x64, tolerance):
@@ -167,8 +165,7 @@ def test_bad_functions():
             run()
 
 
-@pytest.mark.repeats
-@pytest.mark.parametrize(
+@slow_after_first(
     "is_paid",
     [
         lambda t: (t >= 0.501) & (t < 0.501 + 1 / 365),
@@ -182,3 +179,12 @@ def test_a_dividend_of_one_day_is_integrated_exactly(is_paid):
     )
     prices, _ = dsp.solve(model, (100, 0), [0, 1], KEY, steps=8).ys
     assert_close(prices[1], 100 * np.exp(0.03 - 4 / 365), 1e-9)
+
+
+def test_a_term_structure_may_jump_by_a_remainder():
+    def end(level):
+        return dsp.solve(dsp.CIR(1.0, level, 0.0), 1.0, [0.51, 1.51], KEY, steps=1).ys
+
+    # The level has the mean 1.5 over the step.
+    expected = 1.5 - 0.5 * np.exp(-1)
+    assert_close(end(lambda t: 1 + t % 1)[-1], expected, 1e-8)

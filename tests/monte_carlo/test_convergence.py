@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import diffrax_splitting as dsp
 
-from ..helpers import KEY, OSCILLATOR, assert_close
+from ..helpers import KEY, OSCILLATOR, assert_close, ito
 
 
 def study(solvers, terms=OSCILLATOR, **options):
@@ -46,3 +46,16 @@ def test_a_scheme_with_a_known_error():
 def test_errors(untyped, solvers, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         study(solvers, **options)
+
+
+def test_a_convergence_study_minds_the_calculus():
+    gbm = ito(lambda y: 0.1 * y, lambda y: 0.5 * y)
+
+    def exact(bm, dt):
+        return jnp.exp(0.1 - 1 / 8 + bm.evaluate(0, 1) / 2)
+
+    options = {"key": KEY, "steps": (8, 32), "num_paths": 400, "reference": exact}
+    with pytest.raises(ValueError, match="`Heun` solves Stratonovich.*to_stratonovich"):
+        dsp.convergence_study(gbm.terms, {"Heun": dfx.Heun()}, 0, 1, 1.0, **options)
+    study = dsp.convergence_study(gbm, {"ours": dsp.LevyLeapfrog()}, 0, 1, 1.0, **options)
+    assert study.orders["ours"] > 0.85 and study.errors["ours"][-1] < 1e-2

@@ -8,6 +8,7 @@ import pytest
 
 import diffrax_splitting as dsp
 
+from ..cases import slow_after_first
 from ..helpers import KEY, assert_close
 
 
@@ -21,9 +22,8 @@ def all_samples(sample, count):
     return jax.tree.map(np.asarray, values)
 
 
-@pytest.mark.repeats
 @pytest.mark.quick
-@pytest.mark.parametrize("batch_size", [1, 37, 1000, 10**6])
+@slow_after_first("batch_size", [1, 37, 1000, 10**6])
 def test_it_equals_numpy_whatever_the_batch_size(batch_size):
     estimate = dsp.monte_carlo(sample, KEY, 1000, batch_size=batch_size)
     values = all_samples(sample, 1000)

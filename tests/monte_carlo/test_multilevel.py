@@ -1,4 +1,5 @@
 import diffrax as dfx
+import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.stats
 
 import diffrax_splitting as dsp
 
+from ..cases import exhaustive_after_first
 from ..helpers import KEY, NONLINEAR, OSCILLATOR, final, sde, slope
 
 GBM = sde(lambda t, y, args: y, lambda t, y, args: y / 4)
@@ -21,7 +23,7 @@ def estimate(payoff, target, key=KEY, **options):
     return dsp.multilevel_monte_carlo(payoff, key, target, t0=0.0, t1=1.0, **options)
 
 
-@pytest.mark.optimised
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
 def test_the_target_is_met_over_repeated_runs():
     runs = [estimate(euler_payoff, 0.02, jr.key(i), batch_size=256) for i in range(60)]
@@ -35,8 +37,7 @@ def test_the_target_is_met_over_repeated_runs():
 
 
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize(
+@exhaustive_after_first(
     "terms, solver",
     [(NONLINEAR, dsp.HighOrderStrang()), (OSCILLATOR, dsp.ShiftedRalston("linear"))],
 )
@@ -73,10 +74,9 @@ def test_errors(untyped, payoff, options, message):
         estimate(payoff, **{"target": 0.1} | options)
 
 
-@pytest.mark.optimised
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize("dates, quasi", [(12, False), (12, True), (100, False)])
+@exhaustive_after_first("dates, quasi", [(12, False), (12, True), (100, False)])
 def test_levels_that_take_the_same_steps_say_nothing_of_the_bias(dates, quasi):
     sde = dsp.SDE(lambda t, y, args: -dates * y, lambda t, y, args: (2 * dates) ** 0.5)
     ts = np.linspace(0, 1, dates + 1)
@@ -89,10 +89,9 @@ def test_levels_that_take_the_same_steps_say_nothing_of_the_bias(dates, quasi):
     assert abs(result.mean + np.expm1(-2 * dates * ts[1:]).mean()) < 3 * 5e-3
 
 
-@pytest.mark.optimised
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize("dates, quasi", [(12, False), (24, True)])
+@exhaustive_after_first("dates, quasi", [(12, False), (24, True)])
 def test_levels_that_refine_only_one_long_gap_say_nothing_of_the_rest(dates, quasi):
     """The state creeps through the first half, and then reverts quickly between dates."""
 
@@ -117,3 +116,17 @@ def test_a_target_beyond_reach_is_given_up_at_once():
     with pytest.warns(RuntimeWarning, match="So far it has.*stopped early"):
         result = estimate(euler_payoff, 1e-15)
     assert not result.converged and result.num_paths.sum() < 10_000
+
+
+def test_a_level_that_cannot_be_probed_is_no_convergence():
+    def fail_if_fine(dt):
+        if np.min(dt) < 1 / 40:
+            raise MemoryError("No room.")
+        return np.zeros_like(dt)
+
+    def payoff(bm, dt):
+        zero = jax.pure_callback(fail_if_fine, dt, dt, vmap_method="broadcast_all")
+        return bm.evaluate(0, 1) + dt**2 + zero
+
+    with pytest.warns(RuntimeWarning, match="level 5 failed.*max_levels=5"):
+        assert not dsp.multilevel_monte_carlo(payoff, KEY, 0.1, t0=0, t1=1).converged

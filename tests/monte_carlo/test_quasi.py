@@ -8,6 +8,7 @@ import scipy.stats
 import diffrax_splitting as dsp
 from diffrax_splitting._monte_carlo import bridge, sobol
 
+from ..cases import slow_after_first
 from ..helpers import KEY, assert_close, assert_mean, final, keys
 
 SPAN = {"t0": 0.0, "t1": 1.0}
@@ -34,8 +35,7 @@ def test_a_scramble_keeps_one_point_in_each_box():
         assert len(set(zip(x >> 32 - bits, y >> 24 + bits, strict=True))) == 256
 
 
-@pytest.mark.repeats
-@pytest.mark.parametrize("steps", [1, 12, 252])
+@slow_after_first("steps", [1, 12, 252])
 def test_the_bridge_gives_independent_cells_and_the_whole_span_first(steps):
     cells = jax.jit(lambda x: bridge.cells(x, 1 / steps, steps))(jnp.eye(3 * steps))
     scaled = np.concatenate(cells) * np.repeat(np.sqrt([1, 12, 720]), steps)[:, None]

@@ -9,6 +9,7 @@ import scipy.stats
 
 import diffrax_splitting as dsp
 
+from ..cases import slow_after_first
 from ..helpers import KEY, final, keys, sde
 
 OU = sde(lambda t, y, args: -y, lambda t, y, args: 1.0)
@@ -20,7 +21,6 @@ def assert_meets(errors, target):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.repeats
 @pytest.mark.parametrize("sds, target", [(2.5, 3e-4), (3.5, 3e-5)])
 def test_multilevel(sds, target):
     def payoff(bm, dt):
@@ -44,9 +44,8 @@ def test_multilevel_does_not_vouch_for_an_event_that_it_never_saw():
     assert constant.converged and not never.converged
 
 
-@pytest.mark.optimised
-@pytest.mark.repeats
-@pytest.mark.parametrize("chance", [1e-4, 3e-4, 1e-3])
+@pytest.mark.usefixtures("optimised")
+@slow_after_first("chance", [1e-4, 3e-4, 1e-3])
 def test_plain_monte_carlo_beside_an_entry_that_is_done_at_once(chance):
     def sample(key):
         u = jr.uniform(key)

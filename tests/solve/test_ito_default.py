@@ -265,3 +265,26 @@ def test_a_named_splitting_solver_warns_or_refuses():
             solve(STEEP[name], dsp.Strang())
     with pytest.raises(TypeError, match="custom_vjp.*ItoRungeKutta"):
         solve(reverse_only, dfx.Heun())
+
+
+def test_a_short_product_is_no_network():
+    w = np.array([0.7, -0.4])
+
+    def end(product):
+        sde = ito(lambda y: -y, lambda y: jnp.cos(product(y)), noise="scalar")
+        return dsp.solve(sde, np.ones(2), [0, 1], KEY, steps=8).ys
+
+    assert_close(end(lambda y: w @ y), end(lambda y: (w * y).sum()))
+
+
+@pytest.mark.quick
+def test_a_custom_gradient_is_taken_as_a_custom_vjp():
+    @jax.custom_gradient
+    def doubled(y):
+        return 2 * y, lambda cotangent: 2 * cotangent
+
+    def end(diffusion, **options):
+        sde = ito(lambda y: 0.0, diffusion)
+        return dsp.solve(sde, 1.0, [0, 1], KEY, steps=4, **options).ys
+
+    assert_close(end(doubled), end(lambda y: 2 * y, solver=dsp.ItoRungeKutta()))

@@ -9,7 +9,6 @@ from ..conftest import release_compiled_code
 from .meetings import FEATURES, TRANSFORMATIONS, case_of, clash
 
 pytestmark = [
-    pytest.mark.meetings,
     pytest.mark.filterwarnings("ignore:A derivative through `until`"),
     pytest.mark.filterwarnings("ignore:Tolerances control the error"),
 ]

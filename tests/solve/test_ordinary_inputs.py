@@ -14,7 +14,8 @@ from jax.experimental import io_callback
 import diffrax_splitting as dsp
 from diffrax_splitting._analysis.walker import operations
 
-from ..helpers import KEY, assert_close, assert_mean, keys, reserved
+from ..cases import slow
+from ..helpers import KEY, assert_close, assert_mean, ito, keys, reserved
 
 DECAY = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: 0.5, noise="diagonal")
 CLEAN = {
@@ -191,3 +192,29 @@ def test_our_own_matrix_products_ask_for_full_precision():
     products = [x for x in operations(program) if x.primitive.name == "dot_general"]
     highest = jax.lax.Precision.HIGHEST
     assert {x.params["precision"] for x in products} == {(highest, highest)}
+
+
+def test_a_key_in_the_state_is_refused():
+    still = ito(lambda y: 0.0, lambda y: 0.0)
+    with pytest.raises(TypeError, match="`y0`.*`jumps`.*`inputs`"):
+        dsp.solve(still, (1.0, KEY), [0, 1], KEY, steps=1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"steps": 4, "estimate_error": True, "until": lambda t, y, args: y[0] + 0.1},
+        slow({"rtol": 1e-2, "atol": 1e-2, "save": lambda t, y, args: y}),
+    ],
+)
+def test_an_entry_that_never_moves_may_be_infinite(options):
+    sde = ito(lambda y: (-y[0], 0.0), lambda y: (1.0, 0.0), noise="scalar")
+    solution = dsp.solve(sde, (0.0, -np.inf), [0, 1], keys(8), **options)
+    assert np.all(solution.result == dfx.RESULTS.successful)
+    assert np.all(np.isfinite(solution.ys[0])) and np.all(solution.ys[1] == -np.inf)
+
+
+def test_a_state_of_many_arrays_warns_before_the_wait():
+    still = ito(lambda y: 0.0, lambda y: 0.0)
+    with pytest.raises(UserWarning, match="40 arrays in its state.*Stack them"):
+        dsp.solve(still, [0.0] * 40, [0, 1], KEY, steps=1)

@@ -12,10 +12,11 @@ import scipy.linalg
 
 import diffrax_splitting as dsp
 
-from ..helpers import SOLVERS, assert_close, assert_mean, keys, problem, repeat, root
+from ..cases import slow
+from ..helpers import SOLVERS, assert_close, assert_mean, keys, problem, root
 
 DRAWS = int(os.environ.get("DRAWS", "8"))
-SEEDS = pytest.mark.parametrize("seed", [0, 1, *map(repeat, range(2, DRAWS))])
+SEEDS = pytest.mark.parametrize("seed", [0, 1, *map(slow, range(2, DRAWS))])
 
 
 @pytest.fixture(autouse=True)
@@ -124,7 +125,7 @@ def test_every_spelling_has_the_exact_moments(seed):
         assert_mean(np.stack([ends[:, i], ends[:, i] ** 2], -1), moments[[3, 5]])
 
 
-@pytest.mark.optimised
+@pytest.mark.usefixtures("optimised")
 @SEEDS
 def test_a_random_linear_sde_has_its_exact_second_moments(seed):
     rng = np.random.default_rng([2, seed])
@@ -148,7 +149,7 @@ def test_a_random_linear_sde_has_its_exact_second_moments(seed):
     assert_mean(products, scipy.linalg.expm(generator).sum(axis=1))
 
 
-@pytest.mark.optimised
+@pytest.mark.usefixtures("optimised")
 @SEEDS
 def test_a_random_rough_ito_sde_has_the_law_of_a_fine_euler_scan(seed):
     rng = np.random.default_rng([3, seed])

@@ -8,7 +8,8 @@ import pytest
 
 import diffrax_splitting as dsp
 
-from ..helpers import ANY_TERMS, KEY, assert_close, keys
+from ..cases import slow
+from ..helpers import ANY_TERMS, KEY, assert_close, assert_mean, ito, keys
 
 SOLVERS = ANY_TERMS | {"ItoRungeKutta": dsp.ItoRungeKutta()}
 TS = np.array([0, 3.3, 3.301, 10])
@@ -108,4 +109,32 @@ def test_diffraxs_solvers_that_are_wrong_backwards_are_refused():
     assert_close(
         dsp.solve(sde, 0.0, [0, 1], keys(2), steps=2, solver=dfx.ShARK()).ys[:, 1],
         np.ones(2),
+    )
+
+
+def to_two(t, y, args):
+    return (2 - y) / (1 - t)
+
+
+@pytest.mark.parametrize("x64", [False, slow(True)])
+@pytest.mark.parametrize("is_stiff", [False, slow(True)])
+def test_a_bridge_ends_at_its_pole(x64, is_stiff):
+    with jax.enable_x64(x64):
+        drift = dfx.ODETerm(to_two)
+        if is_stiff:
+            drift = dfx.MultiTerm(drift, dsp.linear_drift(jnp.array([0, -1e3])))
+        sde = dsp.SDE(drift, lambda t, y, args: 1.0, noise="scalar")
+        ys = dsp.solve(sde, jnp.zeros(2), [0, 0.5, 1], keys(2000), dt=0.01).ys[..., 0]
+        ys = np.asarray(ys)
+    assert_mean(ys[:, 1:], [1, 2], allowance=0.01)
+    assert_mean((ys[:, 1] - 1) ** 2, 1 / 4)
+    assert ys[:, 2].std() < 0.15
+
+
+@pytest.mark.parametrize("wrap", [lambda x: x, slow(lambda x: dsp.Substeps(x, 2))])
+def test_a_solvers_own_hook_gets_the_true_time(float32, wrap):
+    still = ito(lambda y: 0.0, lambda y: 0.0)
+    solver = wrap(dsp.AfterStep(dsp.ShiftedEuler(), lambda t, y, args: t))
+    assert (
+        dsp.solve(still, 0.0, [20000, 20001], KEY, steps=1, solver=solver).ys[1] == 20001
     )

@@ -12,7 +12,8 @@ from jax import lax
 
 import diffrax_splitting as dsp
 
-from ..helpers import KEY, assert_close, ito, keys, repeat, reserved
+from ..cases import slow
+from ..helpers import KEY, assert_close, ito, keys, reserved
 
 pytestmark = pytest.mark.quick
 DECAY = ito(lambda y: -y, lambda y: 0.5)
@@ -93,7 +94,7 @@ def test_a_callback_in_a_field_is_called_once_for_each_evaluation(options):
     assert len(calls) >= 4 and np.median(list(calls.values())) == 1
 
 
-@pytest.mark.parametrize("options", [FAR, repeat(TOLERANCES)], ids=["until", "adaptive"])
+@pytest.mark.parametrize("options", [FAR, slow(TOLERANCES)], ids=["until", "adaptive"])
 def test_without_jit_a_field_sees_plain_values(options):
     seen = []
 

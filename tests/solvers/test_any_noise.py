@@ -60,7 +60,6 @@ def test_the_leapfrog_has_order_one_and_a_half_for_additive_noise():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.repeats
 @pytest.mark.parametrize("terms, noises, t0", [(AREA, 2, 0.0), (THREE, 3, 1.0)])
 def test_the_log_ode_has_order_one_with_as_many_parts_as_steps(terms, noises, t0):
     counts, sign = [4, 8, 16], 1 - 2 * t0

@@ -10,6 +10,7 @@ import pytest
 
 import diffrax_splitting as dsp
 
+from ..cases import by_solver
 from ..helpers import (
     DISTINCT,
     KEY,
@@ -46,8 +47,7 @@ def test_float32_state_stays_so_with_x64_on(name):
     assert {leaf.dtype.name for leaf in jax.tree.leaves(ys)} == {"float32"}
 
 
-@pytest.mark.repeats
-@EACH
+@by_solver("name", DISTINCT)
 def test_saving_resuming_and_step_to(name):
     terms, solver, y0 = smooth(name)
     subs = [
@@ -76,8 +76,7 @@ def test_saving_resuming_and_step_to(name):
     )
 
 
-@pytest.mark.repeats
-@EACH
+@by_solver("name", DISTINCT)
 def test_an_event_with_a_root_finder_and_a_progress_meter(name, capsys):
     terms, solver, y0 = smooth(name)
     event = dfx.Event(lambda t, y, args, **_: t - 0.6, optx.Newton(1e-10, 1e-10))
@@ -89,8 +88,7 @@ def test_an_event_with_a_root_finder_and_a_progress_meter(name, capsys):
     assert "%" in capsys.readouterr().out
 
 
-@pytest.mark.repeats
-@EACH
+@by_solver("name", DISTINCT)
 def test_python_integers_and_numpy_arrays(name):
     solver, bm = SOLVERS[name], Wave.of_shape(problem(name)[2])
 

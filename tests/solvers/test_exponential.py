@@ -10,6 +10,7 @@ import pytest
 
 import diffrax_splitting as dsp
 
+from ..cases import exhaustive_after_first, slow_after_first
 from ..helpers import (
     KEY,
     Wave,
@@ -55,10 +56,9 @@ def integral(rates):
         return np.array(values, complex)
 
 
-@pytest.mark.repeats
 @pytest.mark.quick
-@pytest.mark.parametrize("x64, tolerance", [(True, 1e-11), (False, 2e-5)])
-@pytest.mark.parametrize("kind", [float, complex])
+@slow_after_first("x64, tolerance", [(True, 1e-11), (False, 2e-5)])
+@slow_after_first("kind", [float, complex])
 def test_a_step_has_the_exact_mean_and_variance(x64, tolerance, kind):
     sizes = np.array([0, 1e-9, 1e-3, 0.3, 0.999, 1.001, 2, 2 * np.pi, 30, 1e3, 1e7])
     turns = [-1] if kind is float else [-1, 1j, -1j, -0.6 + 0.8j, -1 - 1e-4j]
@@ -103,8 +103,7 @@ def test_the_solve_is_continuous_and_differentiable_in_the_rates():
 
 
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize("t0, t1", [(0.0, 1.0), (1.0, 0.0)])
+@exhaustive_after_first("t0, t1", [(0.0, 1.0), (1.0, 0.0)])
 def test_order_and_error_beside_shifted_ralston(t0, t1):
     terms = stiff(
         -1.0, lambda t, y, args: jnp.sin(2 * y) + t, lambda t, y, args: 1 + t / 2
@@ -136,7 +135,6 @@ def test_order_is_one_and_a_half():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.repeats
 @pytest.mark.parametrize("rate", [1e3, 1e6])
 def test_slow_states_driven_by_a_fast_one_follow_their_averaged_limits(rate):
     def drift(t, y, args):
@@ -204,10 +202,7 @@ def test_errors(rates, diffusion, message):
         final(terms(Wave.of_shape(())), SOLVER, jnp.ones(2))
 
 
-@pytest.mark.repeats
-@pytest.mark.parametrize(
-    "calculus, rate", [("ito", 100), ("stratonovich", 100), ("ito", 1000)]
-)
+@slow_after_first("calculus, rate", [("ito", 100), ("stratonovich", 100), ("ito", 1000)])
 def test_a_stiff_drift_with_multiplicative_noise(calculus, rate):
     # Stratonovich's ½σ²y joins the drift that the step must resolve.
     sigma, extra = (4.0, 0.0) if calculus == "ito" else (1.0, 0.5)

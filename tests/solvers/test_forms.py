@@ -10,6 +10,7 @@ import pytest
 
 import diffrax_splitting as dsp
 
+from ..cases import by_solver, slow_after_first
 from ..helpers import (
     ADDITIVE,
     ANY_TERMS,
@@ -49,8 +50,7 @@ def expected(name):
     return step(name, sde(drift, lambda t, y, args: matrix(name, y))(BM), Y0)
 
 
-@pytest.mark.repeats
-@EACH
+@by_solver("name", ANY_TERMS)
 def test_lineax_operators(name):
     noise = jax.ShapeDtypeStruct((2,), jnp.float64)
     for wrap in (
@@ -75,8 +75,7 @@ def test_several_terms_in_any_order(name):
     assert_close(step(name, terms, Y0), expected(name))
 
 
-@pytest.mark.repeats
-@EACH
+@by_solver("name", ANY_TERMS)
 def test_pytree_state_and_noise(name):
     def split(y):
         return {"a": y[0], "b": y[1:]}
@@ -154,8 +153,7 @@ def test_complex_state_through_diffeqsolve():
     assert_close(z, np.exp(-1 + 1j * float(bm.evaluate(0, 1))), 1e-4)
 
 
-@pytest.mark.repeats
-@pytest.mark.parametrize("name", GENERAL | ADDITIVE)
+@by_solver("name", GENERAL | ADDITIVE)
 def test_without_noise_it_is_an_ode_solver_of_the_declared_order(name):
     ode = dfx.ODETerm(lambda t, y, args: t - y)
     silent = dfx.MultiTerm(
@@ -175,8 +173,7 @@ def test_noise_alone():
     assert_close(y, jnp.exp(bm.evaluate(0, 1)), 1e-4)
 
 
-@pytest.mark.repeats
-@pytest.mark.parametrize(
+@slow_after_first(
     "solver, additive, drifts, diffusions",
     [
         (dsp.ShiftedRalston(), True, 2, None),

@@ -124,7 +124,7 @@ def test_a_friction_of_ten_thousand_samples_the_gibbs_law():
     assert_mean(x * v, 0)
 
 
-@pytest.mark.optimised
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
 def test_positions_tend_to_the_overdamped_solution_at_order_one():
     gamma = 1e12

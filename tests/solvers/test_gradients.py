@@ -9,6 +9,7 @@ import pytest
 
 import diffrax_splitting as dsp
 
+from ..cases import by_solver, exhaustive_after_first
 from ..helpers import (
     ADDITIVE,
     ANY_TERMS,
@@ -74,8 +75,7 @@ def central_differences(f, h=1e-6):
 
 
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize(
+@exhaustive_after_first(
     "name, adjoint, adaptive",
     [
         # Each solver in both modes and with both kinds of step, then each other pairing.
@@ -148,7 +148,7 @@ def fine_gradients(additive):
     return batched_gradients(name, solver, dfx.ForwardMode(), jax.jacfwd)(1 / 2048)
 
 
-@pytest.mark.repeat
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [x for x in ANY_TERMS if x != "ExponentialSplitting"])
 def test_backsolve_gradients_converge_at_the_solvers_order(name):
     solver, dts = SOLVERS[name], 1 / np.array([64, 128, 256])
@@ -181,10 +181,7 @@ def test_backsolve_with_saved_times_adaptive_steps_and_the_ito_correction():
     assert_close(backsolve, jax.jacfwd(gradient(dfx.ForwardMode()))(POINT), 1e-3)
 
 
-@pytest.mark.repeats
-@pytest.mark.parametrize(
-    "name", ["SORT", "ExponentialSplitting", "CIRSplitting", "HestonSplitting"]
-)
+@by_solver("name", ["SORT", "ExponentialSplitting", "CIRSplitting", "HestonSplitting"])
 def test_backsolve_is_refused_for_special_terms(name):
     def f(p):
         terms, y0, args = parametrised(name, p, Wave.of_shape(problem(name)[2]))

@@ -7,6 +7,7 @@ import pytest
 
 import diffrax_splitting as dsp
 
+from ..cases import exhaustive_after_first, slow_after_first
 from ..helpers import (
     KEY,
     NONLINEAR,
@@ -40,8 +41,7 @@ def uncoupled(t, y, args):
 
 
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize(
+@exhaustive_after_first(
     "diffusion, shape",
     [
         (uncoupled, (2,)),
@@ -78,8 +78,7 @@ def test_a_diffusion_that_jumps():
     assert_mean(ys > 0, 1 / 3, allowance=0.005)
 
 
-@pytest.mark.repeats
-@pytest.mark.parametrize(
+@slow_after_first(
     "drift, diffusion, y0, mean",
     [
         (
@@ -137,8 +136,7 @@ def test_sir_and_a_matrix_root_agree_with_fine_euler():
 
 
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize(
+@exhaustive_after_first(
     "problem, y0",
     [
         (ito(lambda y: 2 * y * (1 - y), lambda y: y), 0.5),

@@ -5,6 +5,7 @@ import pytest
 
 import diffrax_splitting as dsp
 
+from ..cases import slow_after_first
 from ..helpers import KEY, OSCILLATOR, assert_close, assert_mean, final, keys, sde
 
 WALK = sde(lambda t, y, args: 0.0, lambda t, y, args: 1.0)
@@ -23,8 +24,7 @@ def test_it_is_the_solver_on_a_grid_of_the_trees_key():
         final(OSCILLATOR(tree()), dsp.ShiftedRalston(), 1.0)
 
 
-@pytest.mark.repeats
-@pytest.mark.parametrize(
+@slow_after_first(
     "solver, controller",
     [
         (dsp.OnLevyPath(dsp.ShiftedRalston(), 0.25), dfx.ConstantStepSize()),

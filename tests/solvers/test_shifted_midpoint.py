@@ -8,17 +8,8 @@ from jax.interpreters.partial_eval import dce_jaxpr
 import diffrax_splitting as dsp
 from diffrax_splitting._analysis.walker import operations
 
-from ..helpers import (
-    KEY,
-    assert_close,
-    assert_mean,
-    ito,
-    keys,
-    repeat,
-    rms,
-    root,
-    slope,
-)
+from ..cases import slow, slow_after_first
+from ..helpers import KEY, assert_close, assert_mean, ito, keys, rms, root, slope
 
 SOLVER = dsp.ShiftedMidpoint()
 COUNTS = np.array([16, 32, 64])
@@ -75,7 +66,7 @@ def test_a_step_evaluates_each_function_once(form):
     assert [names.count(name) for name in ("sinh", "asinh", "atan")] == [1, 1, 1]
 
 
-@pytest.mark.parametrize("form", ["drift", repeat("control")])
+@pytest.mark.parametrize("form", ["drift", slow("control")])
 def test_the_divergence_between_two_geometric_motions(form):
     prior = ito(lambda y: 0.1 * y, lambda y: 0.5 * y)
     functions = {"drift": lambda t, y, args: -0.4 * y, "control": lambda t, y, args: -1.0}
@@ -89,8 +80,7 @@ def flip(t, y, args):
     return -y
 
 
-@pytest.mark.repeats
-@pytest.mark.parametrize("case", ["even", "uneven", "leaping", "inputs", "after_step"])
+@slow_after_first("case", ["even", "uneven", "leaping", "inputs", "after_step"])
 def test_order_2_without_noise(case):
     def error(count):
         ts = np.linspace(0, 1, count + 1)
@@ -160,8 +150,7 @@ def test_it_is_stable_up_to_half_of_eulers_step():
     assert stable < 1e-3 and unstable > 1e3
 
 
-@pytest.mark.repeats
-@pytest.mark.parametrize(
+@slow_after_first(
     "diffusion",
     [lambda y: 1.5 + jnp.tanh(50 * y), lambda y: jnp.where(y > 0, 2.0, 0.5), root],
 )

@@ -10,6 +10,7 @@ import pytest
 
 import diffrax_splitting as dsp
 
+from ..cases import slow
 from ..helpers import (
     ADDITIVE,
     GENERAL,
@@ -24,7 +25,6 @@ from ..helpers import (
     final,
     keys,
     problem,
-    repeat,
     sde,
     slope,
 )
@@ -87,9 +87,7 @@ def commuting_matrices(t, y, args):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize(
-    "diffusion, size", [repeat(diagonal, 2), (commuting_matrices, 3)]
-)
+@pytest.mark.parametrize("diffusion, size", [slow(diagonal, 2), (commuting_matrices, 3)])
 def test_multidimensional_commutative_noise(diffusion, size):
     terms, y0 = sde(coupled_drift, diffusion), jnp.array([1.0, -0.5])
     assert dsp.noise_commutes(terms(Wave.of_shape((size,))), 0.0, y0)
@@ -192,7 +190,7 @@ def test_backwards_in_time_at_full_order():
     assert np.all(abs(slope(dts, errors.T) - list(declared(solvers).values())) < 0.15)
 
 
-@pytest.mark.repeat
+@pytest.mark.slow
 def test_orders_in_float32(float32):
     solvers = {"splitting": dsp.HighOrderStrang("linear")}
     result = study(NONLINEAR, solvers, 1.0, dfx.SlowRK(), steps=(4, 8, 16, 32))
@@ -204,8 +202,8 @@ def test_orders_in_float32(float32):
     "area, variant",
     [
         (dfx.SpaceTimeLevyArea, "quadratic"),
-        repeat(dfx.SpaceTimeLevyArea, "swing"),
-        repeat(dfx.SpaceTimeTimeLevyArea, "cubic"),
+        slow(dfx.SpaceTimeLevyArea, "swing"),
+        slow(dfx.SpaceTimeTimeLevyArea, "cubic"),
     ],
 )
 def test_on_diffraxs_tree(area, variant):
@@ -231,8 +229,8 @@ def test_on_diffraxs_tree(area, variant):
     "drift_solver, noise_solver, order",
     [
         (dfx.Heun(), dfx.Tsit5(), 1.5),
-        repeat(dfx.Euler(), None, 1.0),
-        repeat(None, dfx.Heun(), 1.0),
+        slow(dfx.Euler(), None, 1.0),
+        slow(None, dfx.Heun(), 1.0),
     ],
 )
 def test_inner_solvers_set_the_order(drift_solver, noise_solver, order):

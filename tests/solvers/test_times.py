@@ -15,6 +15,7 @@ import pytest
 
 import diffrax_splitting as dsp
 
+from ..cases import by_solver, exhaustive_after_first
 from ..helpers import DISTINCT, SOLVERS, Wave, assert_close, final, keys, problem
 
 COUNT = 64
@@ -108,8 +109,7 @@ def check_there_and_back(run, name):
 
 
 @pytest.mark.slow
-@pytest.mark.repeats
-@pytest.mark.parametrize(
+@exhaustive_after_first(
     "name, path",
     # `Substeps` halves a step that ends beyond the path, and so reads other noise.
     [*((x, dsp.LevyGrid) for x in DISTINCT if x != "Substeps"), ("SORT", dsp.LevyTree)],
@@ -138,15 +138,13 @@ def check_against_a_loop(name, t1, dtype, tolerance):
             assert_close(alone, together[i], tolerance)
 
 
-@pytest.mark.repeats
-@pytest.mark.parametrize("name", DISTINCT)
+@by_solver("name", DISTINCT)
 def test_a_batch_equals_a_loop(name):
     check_against_a_loop(name, [1.0, 0.6, 0.75 + 2e-15, 0.0], np.float64, 1e-12)
 
 
-@pytest.mark.repeats
 @pytest.mark.quick
-@pytest.mark.parametrize("name", DISTINCT)
+@by_solver("name", DISTINCT)
 def test_float32_with_x64_off_agrees_with_float64(name):
     """On the grid. Off it, the rounding of a time holds noise of its square root."""
     check_against_a_loop(name, [1.0, 0.5, 0.0], np.float32, 1e-5)

@@ -1,0 +1,205 @@
+"""The blocks of `Substeps` in which adaptive steps are taken.
+
+A path's position is counted in cells, of which each gap has one. A block is a node of its
+cell's tree: its size is a power of two, and it starts on a multiple of that. So positions
+are exact, and a block finds its noise by its address.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._boundaries.limit import Proposal
+from .._protocol.stepper import queries_by_time
+from .._sde.interval import Address
+from .._sde.step import Step
+from .._sde.structure import has_network, is_scheduled
+from .._stepping.events import PathState
+from .._stepping.output import Rows
+from .._stepping.run import Run
+from .._stepping.schedule import ListedStep, Tolerance
+from .._util.trees import where
+from .._util.types import Tree
+from .lattice import lowest_bit, next_size, size_up_to
+from .substeps import Parts, Substeps
+
+# No step is shorter than this many roundings of its position, or of a time that is
+# queried.
+_LEAST_ROUNDINGS = 4
+_LEAST_ROUNDINGS_OF_TIME = 32
+# Blocks that grow from the least size need up to so many attempts to align.
+_TO_ALIGN = 64
+# The first block is at most this share of the span. A longer one could pass over a brief
+# event.
+_FIRST_SHARE = 1 / 4
+_NETWORKS_BLOCK = 8
+
+
+class Progress(NamedTuple):
+    position: Array
+    y: Tree
+    state: PathState
+    accepted: Array  # blocks
+
+    @property
+    def within_cell(self) -> Array:
+        return self.position - jnp.floor(self.position)
+
+    @property
+    def largest_size(self) -> Array:
+        """Of a block that starts here."""
+        return lowest_bit(self.within_cell)
+
+
+class Sizes(NamedTuple):
+    size: Array  # of the next block
+    least: Array  # that is possible there
+    is_in_reserve: Array  # whether only the attempts that finish a path are left
+
+
+def _block_length(num_times: int) -> int:
+    """The steps in a block. Each gap takes a block, so many gaps need short ones."""
+    for most_times, length in ((12, 16), (24, 8), (100, 4)):
+        if num_times < most_times:
+            return length
+    return 2
+
+
+def _is_plain_network(run: Run) -> bool:
+    """Whether steps are dear, and nothing can happen at a time of its own."""
+    equation = run.equation
+    terms = equation.drifts + equation.noises
+    if (
+        run.events.has_hooks
+        or equation.signals
+        or any(map(equation.changes_in_time, terms))
+    ):
+        return False
+    return has_network(equation, terms)
+
+
+def in_substeps(run: Run, substeps: Substeps) -> Run:
+    """Each step of the run that this gives is several steps of the one that it got."""
+    events = run.events
+    parts = Parts(events.advance, events.advance_alone if events.has_hooks else None)
+    take_step = functools.partial(substeps.advance_by, parts)
+    return dataclasses.replace(run, solver=substeps, take_step=take_step)
+
+
+class Blocks:
+    """The blocks of one path. The solver of `run` takes `count` steps in each. The first
+    tries the `first_share` of the span, and the path may make `bound` attempts."""
+
+    def __init__(self, run: Run, tolerance: Tolerance):
+        times = run.schedule.times
+        self.count = _block_length(len(times.ts))
+        self.first_share = _FIRST_SHARE
+        if _is_plain_network(run):  # One short block may then do for the whole span.
+            self.count = min(self.count, _NETWORKS_BLOCK)
+            self.first_share = 1.0
+        self.run = in_substeps(run, Substeps(run.solver, self.count, ts=times))
+        self.tolerance = tolerance
+        self.total = jnp.asarray(run.schedule.total, run.schedule.times.ts.dtype)
+        self.bound = run.schedule.attempts(run.solver.strong_order(run.equation.wrapped))
+
+    def cell(self, position: Array) -> ListedStep:
+        return self.run.schedule.steps(jnp.floor(position).astype(jnp.int32))
+
+    def least_size(self, cell: ListedStep, t: Array) -> Array:
+        eps = float(jnp.finfo(t.dtype).eps) * self.run.solver.num_parts
+        least = _LEAST_ROUNDINGS * eps * self.total
+        if queries_by_time(self.run.solver) or not is_scheduled(self.run.equation):
+            of_time = _LEAST_ROUNDINGS_OF_TIME * eps * abs(t) / cell.length
+            least = jnp.fmax(least, of_time)
+        return size_up_to(2 * least)
+
+    def affordable_length(self, t: Array, attempts_left: Array) -> Array:
+        """Of blocks that are sure to reach the end from `t`."""
+        ts = self.run.schedule.solver_times
+        free = jnp.maximum(attempts_left - len(ts) - _TO_ALIGN, 1)
+        # A size is rounded down to a power of two, which may halve it.
+        return 2 * (ts[-1] - t) / free
+
+    def sizes(self, start: Progress, wanted: Array, attempts: Array) -> Sizes:
+        """For a `wanted` length, after so many `attempts`."""
+        run = self.run
+        cell = self.cell(start.position)
+        within = start.within_cell
+        t = cell.t0 + within * cell.length
+        equation = run.equation.with_args(run.output.arguments.in_gap(cell.gap))
+        if self.tolerance.longest_step is not None:
+            wanted = jnp.minimum(wanted, self.count * self.tolerance.longest_step)
+
+        attempts_left = self.bound - attempts
+        is_in_reserve = attempts_left <= self.tolerance.reserve
+        affordable = size_up_to(self.affordable_length(t, attempts_left) / cell.length)
+        least = jnp.maximum(
+            self.least_size(cell, t), jnp.where(is_in_reserve, affordable, 0)
+        )
+        size = next_size(size_up_to(wanted / cell.length), within, least=least)
+
+        if run.events.has_boundary:
+            proposal = Proposal(
+                t=t,
+                y=start.y,
+                h=size * cell.length / self.count,
+                num_steps=self.count,
+                tolerance=self.tolerance.rtol + self.tolerance.atol,
+            )
+            allowed = run.events.longest_step(equation, proposal, start.state)
+            shorter = size_up_to(self.count * allowed / cell.length)
+            size = next_size(jnp.minimum(shorter, size), within, least=least)
+        return lax.stop_gradient(Sizes(size, least, is_in_reserve))
+
+    def attempt(
+        self, start: Progress, size: Array, *, needs_error: bool
+    ) -> tuple[ListedStep, Step]:
+        run = self.run
+        cell = self.cell(start.position)
+        within = start.within_cell
+        ends_gap = within + size >= 1
+        block = cell._replace(
+            t0=cell.t0 + within * cell.length,
+            t1=jnp.where(ends_gap, cell.t1, cell.t0 + (within + size) * cell.length),
+            length=size * cell.length,
+            ends_gap=ends_gap,
+        )
+        interval = dataclasses.replace(
+            run.interval(block),
+            address=Address(start.position / size, size),
+            needs_error=needs_error,
+        )
+        step = run.advance(
+            interval,
+            run.draw(interval),
+            start.y,
+            start.state,
+            inputs=run.output.arguments.rows(cell.gap),
+            starts_gap=within == 0,
+        )
+        return block, step
+
+    def moved(
+        self, start: Progress, block: ListedStep, step: Step, *, size: Array, keeps: Array
+    ) -> tuple[Progress, Rows]:
+        """The progress after a block, and the one row that it may save."""
+        statistics = self.run.events.running_statistics(step.state)
+        steps, states, statistics = jax.tree.map(
+            lambda x: x[None], (block._replace(is_spare=~keeps), step.y, statistics)
+        )
+        progress = Progress(
+            position=jnp.where(keeps, start.position + size, start.position),
+            y=where(keeps, step.y, start.y),
+            state=where(keeps, step.state, start.state),
+            accepted=start.accepted + keeps.astype(jnp.int32),
+        )
+        return progress, self.run.output.rows(steps, states, statistics)
+
+    def has_ended(self, progress: Progress) -> Array:
+        has_stopped = progress.state.watched.has_stopped
+        return (progress.position >= self.total) | has_stopped
