@@ -4,44 +4,36 @@ import importlib
 import sys
 import types
 
-# Each module of a past release whose contents a pickle may name, and where they are now.
-# A public name is found in the package itself.
-MODULES = {
+from ._analysis.walker import names_in
+
+# The modules of past releases from which a pickle can name only what is public.
+_PUBLIC = names_in(
+    "_adjoint _methods.additive _methods.exponential _methods.general "
+    "_methods.ito_runge_kutta _methods.leapfrog _methods.log_ode _methods.sort "
+    "_monte_carlo.levels _pieces.conditions _solve.choice _solve.front "
+    "_solvers.on_levy_path _solvers.substeps _terms.brackets _engine.conditions"
+)
+# And the others, with the modules that now hold their private names.
+MODULES = dict.fromkeys(sorted(_PUBLIC), ()) | {
     # Of 0.3.0.
-    "_adjoint": [],
     "_between.inside": ["_dense.inside"],
     "_between.interpolation": ["_dense.interpolation"],
     "_between.program": ["_analysis.program"],
     "_between.tables": ["_dense.tables"],
     "_checks": ["_util.checks"],
     "_controllers.dyadic": ["_adaptive.whole_solve"],
-    "_methods.additive": [],
-    "_methods.exponential": [],
-    "_methods.general": [],
-    "_methods.ito_runge_kutta": [],
-    "_methods.leapfrog": [],
-    "_methods.log_ode": [],
-    "_methods.sort": [],
     "_models.cir": ["_models.cir"],
     "_models.diffusion": ["_sde.diffusion"],
     "_models.heston": ["_models.heston"],
     "_models.kl": ["_sde.kl"],
     "_models.sde": ["_sde.sde"],
-    "_monte_carlo.levels": [],
-    "_pieces.conditions": [],
     "_solve.assembly": ["_solve.results"],
-    "_solve.choice": [],
-    "_solve.front": [],
-    "_solvers.on_levy_path": [],
-    "_solvers.substeps": [],
     "_solvers.wrappers": ["_solvers.wrappers.converting"],
     "_stepping.engine": ["_sde.interval"],
-    "_terms.brackets": [],
     "_terms.fields": ["_sde.fields", "_diffrax.terms"],
     "_terms.ito": ["_sde.ito"],
     "_terms.linear": ["_sde.linear"],
     # Of 0.4.0.
-    "_engine.conditions": [],
     "_engine.inside": ["_dense.inside"],
     "_engine.interpolation": ["_dense.interpolation"],
     "_engine.tables": ["_dense.tables"],

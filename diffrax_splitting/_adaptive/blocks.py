@@ -86,8 +86,8 @@ def _is_plain_network(run: Run) -> bool:
 def in_substeps(run: Run, substeps: Substeps) -> Run:
     """Each step of the run that this gives is several steps of the one that it got."""
     events = run.events
-    parts = Parts(events.advance, events.advance_alone if events.has_hooks else None)
-    take_step = functools.partial(substeps.advance_by, parts)
+    parts = Parts(events.advance, events.none().advance if events.has_hooks else None)
+    take_step = functools.partial(substeps.advance, parts=parts)
     return dataclasses.replace(run, solver=substeps, take_step=take_step)
 
 
@@ -118,13 +118,6 @@ class Blocks:
             least = jnp.fmax(least, of_time)
         return size_up_to(2 * least)
 
-    def affordable_length(self, t: Array, attempts_left: Array) -> Array:
-        """Of blocks that are sure to reach the end from `t`."""
-        ts = self.run.schedule.solver_times
-        free = jnp.maximum(attempts_left - len(ts) - _TO_ALIGN, 1)
-        # A size is rounded down to a power of two, which may halve it.
-        return 2 * (ts[-1] - t) / free
-
     def sizes(self, start: Progress, wanted: Array, attempts: Array) -> Sizes:
         """For a `wanted` length, after so many `attempts`."""
         run = self.run
@@ -137,13 +130,16 @@ class Blocks:
 
         attempts_left = self.bound - attempts
         is_in_reserve = attempts_left <= self.tolerance.reserve
-        affordable = size_up_to(self.affordable_length(t, attempts_left) / cell.length)
+        # Blocks of this size are sure to reach the end, though rounding may halve them.
+        ts = run.schedule.solver_times
+        free = jnp.maximum(attempts_left - len(ts) - _TO_ALIGN, 1)
+        affordable = size_up_to(2 * (ts[-1] - t) / free / cell.length)
         least = jnp.maximum(
             self.least_size(cell, t), jnp.where(is_in_reserve, affordable, 0)
         )
         size = next_size(size_up_to(wanted / cell.length), within, least=least)
 
-        if run.events.has_boundary:
+        if run.events.boundaries:
             proposal = Proposal(
                 t=t,
                 y=start.y,
@@ -177,8 +173,7 @@ class Blocks:
         step = run.advance(
             interval,
             run.draw(interval),
-            start.y,
-            start.state,
+            Step(start.y, state=start.state),
             inputs=run.output.arguments.rows(cell.gap),
             starts_gap=within == 0,
         )
@@ -201,5 +196,5 @@ class Blocks:
         return progress, self.run.output.rows(steps, states, statistics)
 
     def has_ended(self, progress: Progress) -> Array:
-        has_stopped = progress.state.watched.has_stopped
+        has_stopped = progress.state.has_stopped
         return (progress.position >= self.total) | has_stopped

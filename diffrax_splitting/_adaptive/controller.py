@@ -13,10 +13,10 @@ from jax import lax
 from jaxtyping import Array
 
 from .._diffrax.terms import adjoint_depth, unwrap
-from .._sde.fields import fields_with_edges
+from .._sde.fields import AbstractFieldWithEdge
 from .._util import checks
 from .._util.display import as_call
-from .._util.trees import where
+from .._util.trees import instances_in, where
 from .._util.types import Args, Flag, Scalar, Tree
 from .lattice import Lattice
 from .rules import AbstractVanishingRule, Rule, checked_length
@@ -74,7 +74,7 @@ def checked_limits(
 
 def edges_of(terms: Tree, t0: Scalar, t1: Scalar) -> list[Callable[[Tree, Scalar], Flag]]:
     """For each diffusion that has an edge, `is_at_edge(y, h)` over this span."""
-    fields = fields_with_edges(terms)
+    fields = instances_in(terms, AbstractFieldWithEdge)
     return lax.stop_gradient([field.edge(t0, t1) for field in fields])
 
 

@@ -37,17 +37,12 @@ from .._util.trees import (
     total,
     where,
 )
-from .._util.types import Count, Scalar, SolverState, Tree
+from .._util.types import Count, Scalar, Tree
 from .damping import accumulation, damped_error, decay_of_state, noise_at_zero
 
 # The margin of the error estimate shortens steps by this factor. That keeps every problem
 # of the benchmarks' suite within three times its tolerance.
 _SHORTENING = 1.6
-
-
-class _Carry(NamedTuple):
-    y: Tree
-    state: SolverState  # the solver's
 
 
 class Parts(NamedTuple):
@@ -115,14 +110,14 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
         last = jnp.sum(jnp.asarray(interval.parts(self.count).t0)[1:] < t)
         start = start._replace(solver=self.solver)
 
-        def take(carry: _Carry, number: Array) -> tuple[_Carry, None]:
-            now = start._replace(y=carry.y, state=carry.state)
-            step = step_from(now, interval.part(number, self.count))
-            return where(number < last, _Carry(step.y, step.state), carry), None
+        def take(now: Step, number: Array) -> tuple[Step, None]:
+            part = interval.part(number, self.count)
+            step = step_from(start._replace(y=now.y, state=now.state), part)
+            return where(number < last, _carried(step), now), None
 
-        first = _Carry(start.y, start.state)
-        carry, _ = lax.scan(take, first, jnp.arange(self.count - 1))
-        start = start._replace(y=carry.y, state=carry.state)
+        first = Step(start.y, state=start.state)
+        now, _ = lax.scan(take, first, jnp.arange(self.count - 1))
+        start = start._replace(y=now.y, state=now.state)
         return self.solver.value_inside(start, interval.part(last, self.count), t)
 
     def advance(
@@ -130,48 +125,34 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
         equation: Equation,
         interval: Interval,
         increments: Increments,
-        y0: Tree,
-        state: SolverState,
+        start: Step,
+        *,
+        parts: Parts | None = None,
     ) -> Step:
-        has_hooks = bool(hooks_within(self.solver))
-        trial = without_hooks(self.solver).advance if has_hooks else None
-        return self.advance_by(
-            Parts(self.solver.advance, trial), equation, interval, increments, y0, state
-        )
-
-    def advance_by(
-        self,
-        parts: Parts,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: SolverState,
-    ) -> Step:
-        """`advance`, where the caller says how each of the steps is taken."""
+        """`solve` gives its own `parts`, which hold the events of each step."""
+        if parts is None:
+            has_hooks = bool(hooks_within(self.solver))
+            alone = without_hooks(self.solver).advance if has_hooks else None
+            parts = Parts(self.solver.advance, alone)
         is_trusted = interval.needs_error and self.trusts_own_estimate(equation)
         whole = dataclasses.replace(interval, needs_error=is_trusted)
 
-        def take(carry: _Carry, row: tuple[Array, Increments]) -> tuple[_Carry, Step]:
+        def take(now: Step, row: tuple[Array, Increments]) -> tuple[Step, Step]:
             number, noise = row
-            part = whole.part(number, self.count)
-            step = parts.advance(equation, part, noise, carry.y, carry.state)
-            error = step.error if is_trusted else None
-            return _Carry(step.y, step.state), Step(
-                step.y, error, step.state, step.result
-            )
+            step = parts.advance(equation, whole.part(number, self.count), noise, now)
+            return _carried(step), step if is_trusted else step._replace(error=None)
 
         noises = self._grouped(increments, self.count)
-        last, taken = lax.scan(take, _Carry(y0, state), (jnp.arange(self.count), noises))
+        last, taken = lax.scan(take, _carried(start), (jnp.arange(self.count), noises))
         result = first_failure([rows(taken.result, i) for i in range(self.count)])
         if not interval.needs_error:
-            return Step(last.y, None, last.state, result)
+            return last._replace(result=result)
 
         taken = lax.stop_gradient(taken)
         starts = jax.tree.map(
             lambda first, ends: jnp.concatenate([first[None], ends[:-1]]),
-            lax.stop_gradient(_Carry(y0, state)),
-            _Carry(taken.y, taken.state),
+            lax.stop_gradient(_carried(start)),
+            _carried(taken),
         )
         if is_trusted:
             error = jax.tree.map(root_sum_of_squares, taken.error)
@@ -198,7 +179,7 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
         interval: Interval,
         increments: Increments,
         *,
-        starts: _Carry,
+        starts: Step,
         ends: Tree,
     ) -> Tree:
         half = self.count // 2
@@ -208,10 +189,10 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
 
         advance = parts.advance_alone or parts.advance
 
-        def steps(times: Interval, noises: Increments, starts: _Carry) -> _Carry:
-            def one(part: Interval, noise: Increments, start: _Carry) -> _Carry:
-                step = advance(equation, part, noise, start.y, start.state)
-                return _Carry(infinite_if_failed(step.y, step.result), step.state)
+        def steps(times: Interval, noises: Increments, starts: Step) -> Step:
+            def one(part: Interval, noise: Increments, start: Step) -> Step:
+                step = advance(equation, part, noise, start)
+                return Step(infinite_if_failed(step.y, step.result), state=step.state)
 
             return jax.vmap(one)(times, noises, starts)
 
@@ -304,6 +285,11 @@ class Substeps(AbstractWrapper, dfx.AbstractWrappedSolver, dfx.AbstractAdaptiveS
             kept=kept,
             gain=gain,
         )
+
+
+def _carried(step: Step) -> Step:
+    """All that the next step reads of this one."""
+    return Step(step.y, state=step.state)
 
 
 def _noise_at_zero(equation: Equation, t: Scalar, y0: Tree, y1: Tree) -> Tree:

@@ -1,5 +1,6 @@
 """An adjoint whose loop is a `lax.scan`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,15 +23,15 @@ from .._backend.loops import (
 )
 from .._brownian.motion import LevyGrid
 from .._dense.inside import Start
-from .._diffrax.loop import LoopState, attempt, run_loop, with_fields
+from .._diffrax.loop import LoopState, attempt, run_loop
 from .._protocol.stepper import AbstractStepper, DiffraxStep, diffrax_step, is_ours
 from .._protocol.wrappers import AbstractWrapper
 from .._sde.controls import paths_in
 from .._sde.interval import Interval
 from .._splitting.ode import with_bounded_stages
 from .._util import checks
+from .._util.trees import rows
 from .._util.types import Args, Count, Flag, Scalar, SolverState, Tree
-from .recorded_steps import RecordedSteps, StepTimes
 
 
 def _cells(terms: Tree) -> int | None:
@@ -104,6 +105,48 @@ def _prepared(solver: dfx.AbstractSolver) -> dfx.AbstractSolver:
     if isinstance(solver, dfx.AbstractWrappedSolver):
         return eqx.tree_at(lambda x: x.solver, solver, _prepared(solver.solver))
     return with_bounded_stages(solver)
+
+
+class StepTimes(NamedTuple):
+    """The accepted steps of a solve, and the start of the one that would follow."""
+
+    starts: Array
+    ends: Array
+    jumps: Array
+
+
+class RecordedSteps(dfx.AbstractStepSizeController):
+    """Takes the first `count` steps of a record, and accepts them all."""
+
+    record: StepTimes
+    count: Array
+
+    def wrap(self, direction: Scalar) -> "RecordedSteps":
+        return self
+
+    def init(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, *unused: object
+    ) -> tuple[Array, Array]:
+        """The end of the first step, and the controller's state: that step's number."""
+        return self.record.ends[0], jnp.zeros_like(self.count)
+
+    def adapt_step_size(
+        self,
+        t0: Scalar,
+        t1: Scalar,
+        y0: Tree,
+        y1_candidate: Tree,
+        args: Args,
+        y_error: Tree,
+        error_order: Scalar | None,
+        controller_state: Array,
+    ) -> tuple[bool, Array, Array, Array, Array, dfx.RESULTS]:
+        number = controller_state + 1
+        result = dfx.RESULTS.where(
+            number < self.count, dfx.RESULTS.successful, dfx.RESULTS.max_steps_reached
+        )
+        step = rows(self.record, number)
+        return True, step.starts, step.ends, step.jumps, number, result
 
 
 class _Recording(NamedTuple):
@@ -229,7 +272,7 @@ class ScanAdjoint(dfx.AbstractAdjoint):
         end, counter = replay.init()
         # The last step ends at `t1` itself, which may have a derivative.
         end = jnp.where(end < arguments["t1"], end, arguments["t1"])
-        start = with_fields(
+        start = dataclasses.replace(
             arguments["init_state"],
             tnext=end,
             made_jump=record.jumps[0],
@@ -243,7 +286,9 @@ class ScanAdjoint(dfx.AbstractAdjoint):
         }
         twin, _ = differentiable(**arguments | changes)
         unreplayed = ("controller_state", "progress_meter_state", "result")
-        twin = with_fields(twin, **{name: getattr(final, name) for name in unreplayed})
+        twin = dataclasses.replace(
+            twin, **{name: getattr(final, name) for name in unreplayed}
+        )
         # The counts are the first solve's, since a replay rejects nothing.
         values, counts = eqx.partition(final, eqx.is_inexact_array)
         has_value = jax.tree.map(eqx.is_inexact_array, final)

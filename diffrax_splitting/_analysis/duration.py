@@ -1,34 +1,26 @@
 """Whether a function of two times gives just their difference."""
 
-import enum
-
 import jax.numpy as jnp
 
 from .walker import AbstractRule, Operation, Traced, Variable, walk
 
 
-class _Value(enum.Enum):
-    START = enum.auto()
-    END = enum.auto()
-    DURATION = enum.auto()
-    OTHER = enum.auto()
+class _Formulae(AbstractRule[str | None]):
+    """The fact is the formula of a value, if it is one of the three that matter."""
 
+    def constant(self, value: object) -> None:
+        return None
 
-class _Times(AbstractRule[_Value]):
-    def constant(self, value: object) -> _Value:
-        return _Value.OTHER
-
-    def operation(self, operation: Operation, inputs: list[_Value]) -> list[_Value]:
+    def operation(self, operation: Operation, inputs: list[str | None]) -> list:
         name = operation.primitive.name
-        if name == "sub" and inputs == [_Value.END, _Value.START]:
-            return [_Value.DURATION]
+        if name == "sub" and inputs == ["t1", "t0"]:
+            return ["t1 - t0"]
         if name in ("convert_element_type", "copy"):
             result: Variable = operation.outvars[0]
             if jnp.issubdtype(result.aval.dtype, jnp.floating):
                 return inputs
-        return [_Value.OTHER] * len(operation.outvars)
+        return [None] * len(operation.outvars)
 
 
 def is_duration(program: Traced) -> bool:
-    """Whether a program of `t0` and `t1` is `t1 - t0`."""
-    return walk(program, [_Value.START, _Value.END], _Times()) == [_Value.DURATION]
+    return walk(program, ["t0", "t1"], _Formulae()) == ["t1 - t0"]

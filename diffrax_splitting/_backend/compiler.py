@@ -12,6 +12,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike
 
 from .._util import checks
+from .._util.trees import map_instances
 from .._util.types import Scalar, Tree
 from .tuning import reaches, tuning
 
@@ -66,13 +67,11 @@ def reproducibly(function: Callable[..., Tree], *arguments: Tree) -> Tree:
     the values that autodiff would save. The results cross with one more axis, or XLA may
     write them over an operand, in a scalar loop that rounds unlike the vector one.
     """
-
-    def each(change: Callable[[Array], Array], tree: Tree) -> Tree:
-        return jax.tree.map(lambda x: change(x) if isinstance(x, jax.Array) else x, tree)
-
-    arguments = each(lax.optimization_barrier, arguments)
+    arguments = map_instances(lax.optimization_barrier, arguments, jax.Array)
     results = checkpoint(lambda: function(*arguments))()
-    return each(lambda x: lax.optimization_barrier(x[..., None])[..., 0], results)
+    return map_instances(
+        lambda x: lax.optimization_barrier(x[..., None])[..., 0], results, jax.Array
+    )
 
 
 def checkpoint(function: Callable, **options: Tree) -> Callable:

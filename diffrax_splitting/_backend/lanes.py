@@ -146,7 +146,9 @@ class _Running(NamedTuple):
         def halve(level: Array, found: Array) -> Array:
             trial = jnp.minimum(found + (1 << (levels - 1 - level)), last)
             word, end = (_rows_at(trial >> _LOG_BITS, x) for x in self)
-            before = end - _count_bits(word >> _bit_of(trial).astype(jnp.uint32))
+            before = end - _count_bits(
+                word >> (trial & (len(_BITS) - 1)).astype(jnp.uint32)
+            )
             return jnp.where(before <= ranks, trial, found)
 
         first, _ = on_every_device((jnp.zeros_like(ranks), self))
@@ -156,10 +158,6 @@ class _Running(NamedTuple):
 def _rows_at(places: Array, x: Array) -> Array:
     """A place beyond the end gives the last row."""
     return jnp.take(x, places, axis=0, mode="clip")
-
-
-def _bit_of(place: Array) -> Array:
-    return place & (len(_BITS) - 1)
 
 
 def _count_bits(words: Array) -> Array:

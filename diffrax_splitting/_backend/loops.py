@@ -81,11 +81,9 @@ def bounded_loop(
     keeps of a turn.
     """
     now = Counted.first(state)
-    if _is_debugging():
-        return plain_loop(is_running, turn, now)
-    if not isinstance(turn, Hoisted):
+    if not isinstance(turn, Hoisted) and not _is_debugging():
         turn = _traced_turn(turn, state)
-    if forbids_branches(turn):
+    if not isinstance(turn, Hoisted) or forbids_branches(turn):
         return plain_loop(is_running, turn, now)
 
     def scans(lengths: Stage, kept: Callable[..., bool] | None, now: Counted) -> Counted:

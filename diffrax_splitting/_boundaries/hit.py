@@ -10,11 +10,11 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend.compiler import on_every_device
-from .._sde.fields import fields_with_edges
+from .._sde.fields import AbstractFieldWithEdge
 from .._sde.interval import Interval
 from .._util import checks
 from .._util.special import root
-from .._util.trees import add, difference, where
+from .._util.trees import add, difference, instances_in, where
 from .._util.types import Tree
 from .bridge import Bridge
 from .distances import Each, Noise, Which, is_outside, least, picked
@@ -138,7 +138,7 @@ class Crossing:
         if equation.signals:
             y = add(y, 1, lax.stop_gradient(self._signals_off_the_chord(share)))
         y = checks.like_state(y, y0, "`until`")
-        for field in fields_with_edges(equation.wrapped):
+        for field in instances_in(equation.wrapped, AbstractFieldWithEdge):
             y = field.clipped(y)
         interval = self.bridge.interval
         t = interval.t0 + share.astype(jnp.result_type(interval.h)) * interval.h

@@ -26,6 +26,10 @@ class SurvivalState(NamedTuple):
     riskiest: Taken  # of the steps that ended inside
     risk: Array  # its chance of having left
 
+    @property
+    def is_inside(self) -> Array:
+        return self.chance > 0
+
 
 @dataclasses.dataclass(frozen=True)
 class Survival:
@@ -40,9 +44,9 @@ class Survival:
         return SurvivalState(chance, Taken.at(t, equation.y), jnp.zeros_like(chance))
 
     def at_point(
-        self, equation: Equation, t: Scalar, y: Tree, state: SurvivalState
+        self, equation: Equation, here: Taken, state: SurvivalState
     ) -> SurvivalState:
-        has_left = self.distances(equation).any_is_outside(t, y)
+        has_left = self.distances(equation).any_is_outside(here.interval.t0, here.y0)
         return state._replace(chance=jnp.where(has_left, 0, state.chance))
 
     def across(

@@ -38,6 +38,10 @@ class UntilState(NamedTuple):
     has_stopped: Array
     has_crossed: Which  # within that step
 
+    @property
+    def is_inside(self) -> Array:
+        return ~self.has_stopped
+
 
 class Stop(NamedTuple):
     """Where a path ended, if a boundary stopped it."""
@@ -67,11 +71,8 @@ class Until:
 
     def at_point(self, equation: Equation, here: Taken, state: UntilState) -> UntilState:
         """`here` is a step of no length."""
-        is_beyond = self.distances(equation).any_is_outside(here.interval.t0, here.y0)
-        stops = ~state.has_stopped & is_beyond
-        return state._replace(
-            last=where(stops, here, state.last), has_stopped=state.has_stopped | stops
-        )
+        stops = self.distances(equation).any_is_outside(here.interval.t0, here.y0)
+        return state._replace(last=where(stops, here, state.last), has_stopped=stops)
 
     def across(
         self, equation: Equation, interval: Interval, ends: Tree, state: UntilState

@@ -24,11 +24,11 @@ from jaxtyping import Array
 from .._backend.wide_loops import doubling_loop, while_loop
 from .increments import (
     Span,
+    asymmetry,
     embed,
     expect,
     free,
     half,
-    half_difference,
     mean_in_cell,
     surprise_of_cut,
     surprise_of_half,
@@ -86,9 +86,9 @@ class Source(NamedTuple):
         """A cell's first `num_values` of W, H and K, each scaled to variance 1."""
         return self.draw(jnp.ones_like(index), index, CELL_DRAWS[:num_values], dtype)
 
-    def half_difference(self, size: Array, index: Array, K: Array) -> Array:
+    def asymmetry(self, size: Array, index: Array, K: Array) -> Array:
         [second] = self.draw(size, index, HALVING_DRAWS[1:2], K.dtype)
-        return half_difference(jnp.sqrt(size).astype(K.dtype), K, second)
+        return asymmetry(jnp.sqrt(size).astype(K.dtype), K, second)
 
 
 class Segment(NamedTuple):

@@ -69,16 +69,14 @@ class AbstractEvenPath(AbstractLevyPath):
         low = jnp.minimum(s, t)
         high = jnp.maximum(s, t)
         unit = jnp.sqrt(row.width).astype(dtype)
-        mean, half_difference = self._given(row, low, high, eps, "n" in fields)
+        mean, asymmetry = self._given(row, low, high, eps, "n" in fields)
         query = Query(
             self.source(),
             row,
             low,
             high,
             None if tol is None else lax.stop_gradient(as_lane(tol)),
-            None
-            if half_difference is None
-            else lax.stop_gradient(half_difference / unit),
+            None if asymmetry is None else lax.stop_gradient(asymmetry / unit),
         )
         kind = "given" if self.is_data else "tree" if width is None else "grid"
         request = Request(
@@ -102,15 +100,15 @@ class AbstractEvenPath(AbstractLevyPath):
         return (t - s)[0], values
 
     def _given(
-        self, row: Row, low: Array, high: Array, eps: float, with_lean: bool
+        self, row: Row, low: Array, high: Array, eps: float, with_asymmetry: bool
     ) -> tuple[Span | None, Array | None]:
-        """What given cells add to an interval's span, and to its half_difference."""
+        """What given cells add to an interval's span, and to its asymmetry."""
         if self.given is None:
             return None, None
         times = (low, low + (high - low) / 2, high)
         start, middle, end = (locate(row, t, eps)[0] for t in times)
         mean = given.mean(self.given, start, end)
-        if not with_lean:
+        if not with_asymmetry:
             return mean, None
         first = given.mean(self.given, start, middle)
         second = given.mean(self.given, middle, end)

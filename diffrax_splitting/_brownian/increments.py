@@ -104,10 +104,10 @@ def joined(first: LevyAreaWithSwing, second: LevyAreaWithSwing) -> LevyAreaWithS
         )
 
     def swing(early: Array, late: Array) -> Array:
-        half_difference = early - late
-        if jnp.iscomplexobj(half_difference):
-            return lax.complex(sign(half_difference.real), sign(half_difference.imag))
-        return sign(half_difference)
+        asymmetry = early - late
+        if jnp.iscomplexobj(asymmetry):
+            return lax.complex(sign(asymmetry.real), sign(asymmetry.imag))
+        return sign(asymmetry)
 
     return LevyAreaWithSwing(
         dt=add(first.dt, 1, second.dt),
@@ -170,7 +170,7 @@ def half(
     return Span(*map(operator.add, mean, surprise_of_half(root_h, normals, side)))
 
 
-def half_difference(root_h: Array, K: Array, normal: Array) -> Array:
+def asymmetry(root_h: Array, K: Array, normal: Array) -> Array:
     """Half of the first half's H less the second's, whose sign is the swing. It takes
     the second of the normals that halve the interval."""
     return 3.75 * K + root_h / math.sqrt(768) * normal

@@ -16,7 +16,7 @@ from .._util.types import Scalar
 from . import coordinates
 from .base import AbstractLevyPath
 from .descent import CELL_DRAWS, HALVING_DRAWS, Segment, Source, follow
-from .increments import LevyAreaWithSwing, Span, free, half, half_difference, sign
+from .increments import LevyAreaWithSwing, Span, asymmetry, free, half, sign
 from .normals import normal
 from .positions import power_of_two_below
 from .primitive import ask
@@ -152,5 +152,5 @@ def increment(path: AbstractLevyPath, node: Node, with_swing: bool) -> LevyAreaW
     n = jnp.zeros_like(node.span.W)
     if with_swing:
         [second] = _normals(path, node.size, node.index, HALVING_DRAWS[1:2])
-        n = sign(half_difference(jnp.sqrt(node.h).astype(n.dtype), node.span.K, second))
+        n = sign(asymmetry(jnp.sqrt(node.h).astype(n.dtype), node.span.K, second))
     return path.shaped_increment(LevyAreaWithSwing, node.h, [*node.span, n])

@@ -22,8 +22,8 @@ class Query(NamedTuple):
     row: Row
     s: Array
     t: Array
-    tol: Array | None
-    given_half_difference: Array | None  # what given cells add to the half_difference
+    tol: Array | None = None
+    given_asymmetry: Array | None = None  # what given cells add to the asymmetry
 
 
 class Request(NamedTuple):
@@ -70,12 +70,9 @@ def _cover(request: Request, source: Source, interval: Segment, num_values: int)
     return tuple(jnp.where(empty, 0, x) for x in sums)
 
 
-def _sign(query: Query, half_difference: Array) -> Array:
-    return sign(
-        half_difference
-        if query.given_half_difference is None
-        else half_difference + query.given_half_difference
-    )
+def _sign(query: Query, asymmetry: Array) -> Array:
+    given = query.given_asymmetry
+    return sign(asymmetry if given is None else asymmetry + given)
 
 
 def _swing(request: Request, query: Query, interval: Segment, K: Array) -> Array:
@@ -83,7 +80,7 @@ def _swing(request: Request, query: Query, interval: Segment, K: Array) -> Array
     start, end, leaf = interval
 
     def of_node() -> Array:
-        return source.half_difference(end - start, start / (end - start), K)
+        return source.asymmetry(end - start, start / (end - start), K)
 
     def of_halves() -> Array:
         middle = locate(query.row, query.s + (query.t - query.s) / 2, request.eps)
@@ -96,8 +93,8 @@ def _swing(request: Request, query: Query, interval: Segment, K: Array) -> Array
         return (H[0] - H[1]) / 2
 
     empty = ~(start < end)
-    half_difference = lax.cond(jnp.all(interval.is_node() | empty), of_node, of_halves)
-    return jnp.where(empty, 0, _sign(query, half_difference))
+    asymmetry = lax.cond(jnp.all(interval.is_node() | empty), of_node, of_halves)
+    return jnp.where(empty, 0, _sign(query, asymmetry))
 
 
 def _any_interval(
@@ -124,10 +121,8 @@ def _one_cell(request: Request, query: Query, index: Array) -> tuple[Array, Arra
         values = jnp.zeros_like(values)
     if not request.with_swing:
         return values, None
-    half_difference = query.source.half_difference(
-        jnp.ones_like(index), index, SCALES[2] * values[2]
-    )
-    return values, _sign(query, half_difference)
+    asymmetry = query.source.asymmetry(jnp.ones_like(index), index, SCALES[2] * values[2])
+    return values, _sign(query, asymmetry)
 
 
 @jax.numpy_rank_promotion("allow")

@@ -33,23 +33,7 @@ class UnevenGrid(AbstractLevyPath):
     shape: Tree = eqx.field(static=True)
     levy_area: LevyArea = eqx.field(static=True)
     seed: tuple[Array, Array]
-    given: Span | None  # only if each gap is one cell
-
-    def __init__(
-        self,
-        times: Array,
-        first: Array,
-        shape: Tree,
-        levy_area: LevyArea,
-        seed: tuple[Array, Array],
-        given: Span | None = None,
-    ):
-        self.times = times
-        self.first = first
-        self.seed = seed
-        self.given = given
-        self.shape = shape
-        self.levy_area = levy_area
+    given: Span | None = None  # only if each gap is one cell
 
     @property
     def t0(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -147,12 +131,7 @@ def _span(
         cell, total, _ = state
         a = jnp.clip(start, cell, end)
         b = jnp.clip(cell + 1, start, end)
-        values = ask(
-            request,
-            Query(
-                path.source(), row, a[None], b[None], tol=None, given_half_difference=None
-            ),
-        )
+        values = ask(request, Query(path.source(), row, a[None], b[None]))
         values = [*values, *[0 * values[0]] * (4 - len(values))]
         before, width = path.time_at(a, low)
         unit = jnp.sqrt(width).astype(dtype)

@@ -17,6 +17,7 @@ from .._sde.controls import paths_in
 from .._sde.equation import Terms
 from .._sde.interval import Interval
 from .._sde.noise import users_times
+from .._util.trees import instances_in, map_instances
 from .._util.types import Args, Flag, Scalar, SolverState, Tree
 
 
@@ -49,13 +50,9 @@ class Start(NamedTuple):
     made_jump: Flag
 
 
-def _is_unsafe(x: object) -> bool:
-    return isinstance(x, dfx.UnsafeBrownianPath)
-
-
 def consistent(terms: dfx.AbstractTerm, interval: Interval) -> dfx.AbstractTerm:
     """Replaces each `UnsafeBrownianPath` with a bridge across what it gave the step."""
-    if not any(map(_is_unsafe, jax.tree.leaves(terms, _is_unsafe))):
+    if not instances_in(terms, dfx.UnsafeBrownianPath):
         return terms
     low, high = users_times(interval, Terms(terms).direction)
     high = jnp.where(high > low, high, low + 1 + abs(low))
@@ -71,9 +68,7 @@ def consistent(terms: dfx.AbstractTerm, interval: Interval) -> dfx.AbstractTerm:
             low, high, key=key, levy_area=path.levy_area, **cell
         )
 
-    return jax.tree.map(
-        lambda x: bridge(x) if _is_unsafe(x) else x, terms, is_leaf=_is_unsafe
-    )
+    return map_instances(bridge, terms, dfx.UnsafeBrownianPath)
 
 
 def step_to(start: Start, interval: Interval, t: Scalar) -> Tree:

@@ -21,13 +21,13 @@ from .._brownian import coordinates
 from .._brownian.base import AbstractLevyPath
 from .._brownian.increments import Sampled, Span
 from .._brownian.uneven import UnevenGrid
-from .._diffrax.terms import replace_terms
+from .._diffrax.terms import ForwardingTerm, replace_terms
 from .._sde.brackets import product_of
 from .._sde.controls import zero_control
 from .._sde.equation import Equation, Term, Terms
 from .._sde.interval import Interval
 from .._sde.noise import users_times
-from .._util.trees import add, size_of, subtract
+from .._util.trees import add, map_instances, size_of, subtract
 from .._util.types import Args, Scalar, Tree
 from .inside import Start, Tabulation, consistent, step_to
 
@@ -35,10 +35,6 @@ from .inside import Start, Tabulation, consistent, step_to
 _FEW = 512
 _CELLS = 4
 _PARTS = 8
-
-
-def _is_long(x: object) -> bool:
-    return isinstance(x, AbstractLevyPath) and size_of(x) > _FEW
 
 
 def _excerpt(path: AbstractLevyPath, low: Array, high: Array) -> UnevenGrid:
@@ -54,7 +50,14 @@ def _excerpt(path: AbstractLevyPath, low: Array, high: Array) -> UnevenGrid:
     )
     numbers = (first + jnp.ceil((edges - first) / stride)).astype(jnp.int32)
     kind = Span if path.is_data else Sampled
-    return UnevenGrid(times, numbers, path.shape, path.levy_area, path.seed, kind(*cells))
+    return UnevenGrid(
+        times=times,
+        first=numbers,
+        shape=path.shape,
+        levy_area=path.levy_area,
+        seed=path.seed,
+        given=kind(*cells),
+    )
 
 
 class _Stretch(dfx.AbstractPath):
@@ -87,17 +90,15 @@ def _with_own_data(terms: dfx.AbstractTerm, interval: Interval) -> dfx.AbstractT
         stretch = _Stretch(low, high, jax.vmap(term.contr)(times[:-1], times[1:]))
         return dfx.ControlTerm(term.vector_field, stretch)
 
-    return jax.tree.map(
-        lambda x: _excerpt(x, low, high) if _is_long(x) else x,
-        replace_terms(terms, cut),
-        is_leaf=_is_long,
-    )
+    def shortened(path: AbstractLevyPath) -> AbstractLevyPath:
+        return _excerpt(path, low, high) if size_of(path) > _FEW else path
+
+    return map_instances(shortened, replace_terms(terms, cut), AbstractLevyPath)
 
 
-class _Table(dfx.AbstractTerm):
+class _Table(ForwardingTerm):
     """`term`, with a polynomial in time for its vector field."""
 
-    term: dfx.AbstractTerm
     coefficients: list[Tree]
     start: Scalar = 0.0
     length: Scalar = 1.0
@@ -111,11 +112,8 @@ class _Table(dfx.AbstractTerm):
             )
         return total
 
-    def contr(self, t0: Scalar, t1: Scalar, **kwargs: object) -> Tree:
-        return self.term.contr(t0, t1, **kwargs)
-
-    def prod(self, vf: Tree, control: Tree) -> Tree:
-        return self.term.prod(vf, control)
+    def vf_prod(self, t: Scalar, y: Tree, args: Args, control: Tree) -> Tree:
+        return self.prod(self.vf(t, y, args), control)
 
 
 class _ConstantGradient(eqx.Module):

@@ -1,12 +1,9 @@
 """The loop of `diffeqsolve`, which Diffrax keeps on `AbstractAdjoint`, and its state."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import diffrax as dfx
 from jaxtyping import Array
-
-from .._util.types import Tree
 
 # The state of the loop. Its class is private to Diffrax.
 LoopState = Any
@@ -36,11 +33,6 @@ def attempt(state: LoopState) -> Attempt:
         count=state.num_steps,
         accepted=state.num_accepted_steps,
     )
-
-
-def with_fields(state: LoopState, **fields: Tree) -> LoopState:
-    """That state, with other values in the named fields."""
-    return dataclasses.replace(state, **fields)
 
 
 class WithoutLoop(dfx.AbstractAdjoint):

@@ -2,8 +2,8 @@
 
 `ShARK`, `ReversibleHeun`, `ItoMilstein` and others add or differentiate the values of a
 vector field leaf by leaf. That is right only if the value is linear in its leaves, which
-a product of operators, an identity and a function are not. `tests/solve/test_foreign.py`
-pins which solvers do so.
+a product of operators, an identity and a function are not.
+`tests/protocol/test_foreign.py` pins which solvers do so.
 """
 
 import contextlib

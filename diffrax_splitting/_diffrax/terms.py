@@ -2,7 +2,7 @@
 
 `diffeqsolve` wraps each term in a `WrapTerm`, which holds the direction of time, and
 `BacksolveAdjoint` wraps them all in an `AdjointTerm`. Both are private, so they are
-recognised by name and never imported. `tests/test_diffrax_contract.py` pins this.
+recognised by name and never imported. `tests/diffrax/test_contract.py` pins this.
 """
 
 import itertools

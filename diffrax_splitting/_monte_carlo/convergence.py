@@ -20,7 +20,6 @@ from .._sde.equation import Equation
 from .._sde.sde import SDE
 from .._solve.solve import solve
 from .._util import checks
-from .._util.optional import import_optional
 from .._util.types import Args, Count, Scalar, Tree
 from .ensemble import monte_carlo
 
@@ -75,7 +74,8 @@ class ConvergenceStudy:
             The axes.
         """
         if ax is None:
-            pyplot = import_optional("matplotlib.pyplot", "Plotting")
+            from matplotlib import pyplot  # pyright: ignore[reportMissingImports]
+
             ax = pyplot.subplots(layout="constrained")[1]
         for name, errors in self.errors.items():
             label = f"{name} (order {self.orders[name]:.2f})"

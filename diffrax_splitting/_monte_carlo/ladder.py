@@ -68,7 +68,6 @@ class Ladder:
             tail = tail_of(self.changes, self.points.is_precise)
             if not self._refine(tail):
                 break
-        self._raise_if_not_finite()
         base = self._base(tail)
         estimate, levels, _ = self._estimate(base, tail)
         is_in_doubt = self._unsure(base, levels) or self._failed_probe or self._is_blind()

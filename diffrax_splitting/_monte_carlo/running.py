@@ -14,7 +14,6 @@ from jaxtyping import Array
 from .._backend.tuning import tuning
 from .._util import checks
 from .._util.display import as_call, shown
-from .._util.optional import import_optional
 from .._util.types import Count, Flag, Scalar, Tree
 from .moments import MAX_PATHS, Draw, Moments, Plan, extend, no_moments
 from .rare_events import assumed_spreads, unseen_error
@@ -137,7 +136,8 @@ def _report(summary: Summary, dropped: bool, target_error: Scalar | None) -> Non
 
 
 def progress_bar(total: int | None) -> Any:
-    tqdm = import_optional("tqdm.auto", "A progress bar").tqdm
+    from tqdm.auto import tqdm  # pyright: ignore[reportMissingModuleSource]
+
     return tqdm(total=total, unit="path", disable=jax.process_index() > 0)
 
 

@@ -48,32 +48,22 @@ class Foreign(AbstractStepper):
         return self._first_state(equation, interval, equation.y)
 
     def renewed_state(
-        self,
-        equation: Equation,
-        interval: Interval,
-        y: Tree,
-        state: SolverState,
-        staleness: Staleness,
+        self, equation: Equation, interval: Interval, start: Step, staleness: Staleness
     ) -> SolverState:
         return renewed_if(
             staleness.for_any_reason,
-            lambda: self._first_state(equation, interval, y),
-            state,
+            lambda: self._first_state(equation, interval, start.y),
+            start.state,
         )
 
     def advance(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: SolverState,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
         terms = terms_for(self.solver, equation.wrapped)
-        y1, error, _, state, result = standalone(self.solver, y0).step(
-            terms, interval.t0, interval.t1, y0, equation.args, state, False
+        y1, error, _, state, result = standalone(self.solver, start.y).step(
+            terms, interval.t0, interval.t1, start.y, equation.args, start.state, False
         )
-        y1 = checks.like_state(y1, y0, "A vector field")
+        y1 = checks.like_state(y1, start.y, "A vector field")
         return Step(y1, error, as_arrays(state), as_arrays(result))
 
     def order(self, terms: dfx.AbstractTerm) -> int:

@@ -7,7 +7,7 @@ import diffrax as dfx
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
 from .._sde.step import Step
-from .._util.types import SolverState, Tree
+from .._util.types import Tree
 from .refusals import check_calculus
 from .signals import with_signals
 from .stepper import AbstractStepper
@@ -18,12 +18,7 @@ class AbstractMethod(AbstractStepper):
 
     @abc.abstractmethod
     def take_step(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: SolverState,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
         """One step of the drifts and noises. XLA drops an error estimate left unused."""
 
@@ -43,17 +38,12 @@ class AbstractMethod(AbstractStepper):
         return equation
 
     def advance(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: SolverState,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
         def step(y: Tree) -> Step:
-            taken = self.take_step(equation, interval, increments, y, state)
+            taken = self.take_step(equation, interval, increments, start._replace(y=y))
             return taken._replace(y=equation.reused(taken.y, interval))
 
-        return (
-            with_signals(equation, interval, step, y0) if equation.signals else step(y0)
-        )
+        if equation.signals:
+            return with_signals(equation, interval, step, start.y)
+        return step(start.y)

@@ -5,7 +5,7 @@
     equation = solver.prepare(equation)
     state = solver.initial_state(equation, interval)
     increments = draw(solver, equation, interval)
-    step = solver.advance(equation, interval, increments, y, state)
+    step = solver.advance(equation, interval, increments, Step(y, state=state))
 """
 
 import abc
@@ -35,7 +35,7 @@ else:
     from equinox import AbstractVar
 
 # `AbstractStepper.advance`, or a function that takes a step as it does.
-Advance = Callable[[Equation, Interval, Increments, Tree, SolverState], Step]
+Advance = Callable[[Equation, Interval, Increments, Step], Step]
 # What Diffrax asks of a step: the solution, its error, dense output, state and result.
 DiffraxStep = tuple[Tree, Tree, dict[str, Tree], SolverState, dfx.RESULTS]
 
@@ -80,29 +80,19 @@ class AbstractStepper(dfx.AbstractSolver[SolverState]):
 
     @abc.abstractmethod
     def advance(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: SolverState,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
-        """One step, on the noise that `draw` gave."""
+        """One step, on the noise that `draw` gave. `start` is the end of the last."""
 
     def initial_state(self, equation: Equation, interval: Interval) -> SolverState:
         """What the solver carries into the first step, which starts from `equation.y`."""
         return None
 
     def renewed_state(
-        self,
-        equation: Equation,
-        interval: Interval,
-        y: Tree,
-        state: SolverState,
-        staleness: Staleness,
+        self, equation: Equation, interval: Interval, start: Step, staleness: Staleness
     ) -> SolverState:
-        """What it carries into a step from `y`, if what it had may be stale."""
-        return state
+        """What it carries into a step from `start`, if what it had may be stale."""
+        return start.state
 
     def value_inside(self, start: Start, interval: Interval, t: Scalar) -> Tree:
         """The solution at a time inside a step."""
@@ -193,10 +183,10 @@ def step_from(start: Start, interval: Interval) -> Step:
     assert is_ours(solver)
     # Prepared here too, since a resumed solve skips `init`.
     equation = solver.prepare(Equation(start.terms, interval.t0, start.y, start.args))
+    last = Step(start.y, state=start.state)
     staleness = Staleness(has_new_fields=start.made_jump)
-    state = solver.renewed_state(equation, interval, start.y, start.state, staleness)
-    increments = draw(solver, equation, interval)
-    step = solver.advance(equation, interval, increments, start.y, state)
+    last = last._replace(state=solver.renewed_state(equation, interval, last, staleness))
+    step = solver.advance(equation, interval, draw(solver, equation, interval), last)
     return step._replace(error=equation.reused(step.error, interval))
 
 

@@ -46,24 +46,14 @@ class AbstractWrapper(AbstractStepper):
         return self.inner.initial_state(equation, interval)
 
     def renewed_state(
-        self,
-        equation: Equation,
-        interval: Interval,
-        y: Tree,
-        state: SolverState,
-        staleness: Staleness,
+        self, equation: Equation, interval: Interval, start: Step, staleness: Staleness
     ) -> SolverState:
-        return self.inner.renewed_state(equation, interval, y, state, staleness)
+        return self.inner.renewed_state(equation, interval, start, staleness)
 
     def advance(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: SolverState,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
-        return self.inner.advance(equation, interval, increments, y0, state)
+        return self.inner.advance(equation, interval, increments, start)
 
     def trusts_own_estimate(self, equation: Equation) -> bool:
         return self.inner.trusts_own_estimate(equation)

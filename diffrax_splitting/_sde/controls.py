@@ -17,6 +17,7 @@ from .._analysis.walker import Traced, operations
 from .._brownian.base import AbstractLevyPath, LevyArea
 from .._brownian.primitive import is_query
 from .._diffrax.brownian import is_diffrax_query
+from .._util.trees import instances_in
 from .._util.types import Tree
 
 _TIME_CONTROLS = (dfx.ODETerm.contr, dfx.UnderdampedLangevinDriftTerm.contr)
@@ -32,18 +33,14 @@ def _trace(term: dfx.AbstractTerm) -> tuple[Traced, Tree]:
     return jax.make_jaxpr(lambda *ts: term.contr(*ts), return_shape=True)(*_times())
 
 
-def _is_path(x: object) -> bool:
-    return isinstance(x, dfx.AbstractBrownianPath)
-
-
 def paths_in(tree: Tree) -> list[dfx.AbstractBrownianPath]:
-    return list(filter(_is_path, jax.tree.leaves(tree, is_leaf=_is_path)))
+    return instances_in(tree, dfx.AbstractBrownianPath)
 
 
 def direct_path(term: Any) -> dfx.AbstractBrownianPath | None:
     """The Brownian path whose increments are the term's control, with nothing between."""
-    is_direct = type(term).contr in _PATH_CONTROLS and _is_path(term.control)
-    return term.control if is_direct else None
+    control = term.control if type(term).contr in _PATH_CONTROLS else None
+    return control if isinstance(control, dfx.AbstractBrownianPath) else None
 
 
 def is_drift(term: dfx.AbstractTerm) -> bool:

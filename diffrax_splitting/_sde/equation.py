@@ -168,11 +168,8 @@ class Equation(Terms):
         self.hints = StepHints()
         self._known: dict[Any, Any] = {}
 
-    def with_args(self, args: Args) -> "Equation":
-        return self._replaced(args=args)
-
-    def with_hints(self, hints: StepHints) -> "Equation":
-        return self._replaced(hints=hints)
+    def with_args(self, args: Args, hints: StepHints | None = None) -> "Equation":
+        return self._replaced(args=args, hints=hints or self.hints)
 
     def forwards_only(self, message: str) -> "Equation":
         """It refuses times that decrease, with this message."""

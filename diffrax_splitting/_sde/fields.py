@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import diffrax as dfx
 import equinox as eqx
-import jax
 
 from .._diffrax.terms import field_of
 from .._util.checks import takes_arguments
@@ -110,10 +109,3 @@ def with_flow(
     else:
         field = FieldWithFlow(field, flow)
     return eqx.tree_at(lambda term: term.vector_field, term, field)
-
-
-def fields_with_edges(terms: Tree) -> list[AbstractFieldWithEdge]:
-    def has_edge(x: object) -> bool:
-        return isinstance(x, AbstractFieldWithEdge)
-
-    return list(filter(has_edge, jax.tree.leaves(terms, is_leaf=has_edge)))

@@ -1,6 +1,7 @@
 """What the traced program of a diffusion proves about it. No value is ever read."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from .._analysis.smoothness import Fault, Reason, Smoothness, regularity
 from .._brownian import coordinates
 from .._brownian.base import AbstractLevyPath
 from .._brownian.uneven import ScheduledGrid
-from .._util.trees import add
+from .._util.trees import add, instances_in, map_instances
 from .._util.types import Scalar, Tree
 from .brackets import diffusion_at, product_of
 from .controls import control_structure, direct_path, paths_in
@@ -95,18 +96,10 @@ def _is_uncoupled(equation: Equation) -> bool:
 
 def without_correlation(equation: Equation) -> Equation:
     """The same equation, less any correlation that an `SDE` gave its motions."""
-
-    def is_diffusion(x: object) -> bool:
-        return isinstance(x, Diffusion)
-
-    leaves = jax.tree.leaves(equation.wrapped, is_leaf=is_diffusion)
-    if not any(is_diffusion(x) and x.factor is not None for x in leaves):
+    if all(x.factor is None for x in instances_in(equation.wrapped, Diffusion)):
         return equation
-    wrapped = jax.tree.map(
-        lambda x: dataclasses.replace(x, factor=None) if is_diffusion(x) else x,
-        equation.wrapped,
-        is_leaf=is_diffusion,
-    )
+    unmixed = functools.partial(dataclasses.replace, factor=None)
+    wrapped = map_instances(unmixed, equation.wrapped, Diffusion)
     return Equation(wrapped, equation.t, equation.y, equation.args)
 
 

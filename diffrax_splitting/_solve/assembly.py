@@ -33,7 +33,6 @@ from .._stepping.schedule import Schedule
 from .._util.trees import difference, scaled
 from .._util.types import Scalar
 from .arguments import MOST_NOISES, warn_of_many_parts, warn_of_timing
-from .clock import on_a_fine_clock
 from .default_solver import Aim, default_solver
 from .devices import Layout, as_one_operation, on_devices
 from .problem import KeyOrPath, Problem
@@ -115,15 +114,16 @@ def _check_timing(problem: Problem, equation: Equation) -> None:
 def _events(
     problem: Problem, solver: dfx.AbstractSolver, source: KeyOrPath, t0: Scalar
 ) -> Events:
-    until = None
+    boundaries = {}
+    if problem.survival is not None:
+        boundaries["survival"] = Survival(problem.survival)
     if problem.until is not None:
-        until = Until(problem.until, seed_of_events(source, t0, "until"))
+        boundaries["until"] = Until(problem.until, seed_of_events(source, t0, "until"))
     return Events(
         solver=adopted(solver),
         jumps=problem.jumps,
         seed_of_jumps=seed_of_events(source, t0, "jumps") if problem.jumps else None,
-        until=until,
-        survival=None if problem.survival is None else Survival(problem.survival),
+        boundaries=boundaries,
         after_step=problem.after_step,
     )
 
@@ -134,7 +134,7 @@ def _solve_one(
     if isinstance(source, jax.Array):
         y0, _ = on_every_device((problem.y0, source))
         problem = dataclasses.replace(problem, y0=y0)
-    schedule = on_a_fine_clock(problem, source, listed)
+    schedule = problem.on_a_fine_clock(source, listed)
     if schedule.tolerance is not None and schedule.table is None:
         schedule = schedule.tabulated(len(schedule.before) - 1)
     equation = problem.equation(source, schedule)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._analysis.dependence import reads
 from .._brownian.motion import uneven_grid
 from .._brownian.uneven import ScheduledGrid
 from .._diffrax.terms import wrap
@@ -14,9 +15,10 @@ from .._jumps.jumps import Jumps, hooks_of
 from .._models.base import AbstractModel
 from .._sde.equation import Equation, check_is_term
 from .._sde.sde import SDE
+from .._sde.structure import is_scheduled
 from .._solvers.wrappers.after_step import hooks_within
 from .._stepping.output import Arguments
-from .._stepping.schedule import Schedule
+from .._stepping.schedule import Resolution, Schedule
 from .._util.types import Field, Tree
 
 KeyOrPath = Array | dfx.AbstractBrownianPath
@@ -65,6 +67,28 @@ class Problem(eqx.Module):
         )
         equation.check_shapes()
         return equation
+
+    def on_a_fine_clock(self, source: KeyOrPath, schedule: Schedule) -> Schedule:
+        """Coarse times, such as timestamps, are counted from zero if none is read."""
+        if schedule.resolution is Resolution.FINE:
+            return schedule
+        if not self._reads_time(self.equation(source, schedule)):
+            return schedule.from_zero()
+        if schedule.resolution is Resolution.TOO_COARSE:
+            raise ValueError(
+                f"These times are too large for {schedule.times.ts.dtype} to tell them "
+                "apart, and the SDE or its Brownian path reads the time. Subtract the "
+                "start, as in `ts - ts[0]`, or turn on `jax_enable_x64`."
+            )
+        return schedule
+
+    def _reads_time(self, equation: Equation) -> bool:
+        if any(map(equation.changes_in_time, equation.terms)):
+            return True
+        return not is_scheduled(equation) or any(
+            reads(lambda t, hook=hook: hook(t, equation.y, equation.args), equation.t)
+            for hook in self.hooks
+        )
 
     def _noise_shape(self, t0: Array) -> Tree:
         if isinstance(self.sde, SDE | AbstractModel):

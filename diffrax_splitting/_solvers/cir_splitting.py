@@ -24,7 +24,7 @@ from .._splitting.outline import noise_of_pieces, outline
 from .._util.checks import Condition
 from .._util.special import root
 from .._util.trees import magnitude
-from .._util.types import SplittingPath, Tree
+from .._util.types import SplittingPath
 from .engines.model_splitting import AbstractModelSplitting
 from .engines.variants import HIGH_ORDER_STRANG, choose
 
@@ -88,18 +88,15 @@ class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
         return self._checked_zero(equation, [Condition(equation.y >= 0, message)])
 
     def take_step(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: Array,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
-        drift, noise = equation.drifts[0].field, equation.noises[0].field
-        start = equation.direction * interval.t0
+        y0 = start.y
+        drift = equation.drifts[0].field
+        noise = equation.noises[0].field
+        t0 = equation.direction * interval.t0
         length = equation.direction * interval.h
         parameters = (drift.a, drift.inflow, noise.sigma)
-        profiles = [profile(parameter, start, length) for parameter in parameters]
+        profiles = [profile(parameter, t0, length) for parameter in parameters]
         a, inflow, sigma = jax.tree.map(lambda x: fit_to_state(x, y0), profiles)
         process = SquareRoot(a.mean, inflow.mean, sigma.root_mean_square())
         [inc], h = cast((increments, length), y0)
@@ -118,4 +115,4 @@ class CIRSplitting(AbstractModelSplitting, dfx.AbstractAdaptiveSolver):
         y1 = along(choose(HIGH_ORDER_STRANG, self.variant, equation.available))
         y1, error = process.mended((y1, y1 - along(paths.SO3)), y0, h, matched)
         error = magnitude(error, *_unresolved(a, inflow, sigma, y0, h))
-        return Step(y1 + state, error, state)
+        return Step(y1 + start.state, error, start.state)

@@ -159,33 +159,23 @@ class SORT(AbstractMethod, dfx.AbstractStratonovichSolver, dfx.AbstractAdaptiveS
         return gradient
 
     def renewed_state(
-        self,
-        equation: Equation,
-        interval: Interval,
-        y: Tree,
-        state: Tree,
-        staleness: Staleness,
+        self, equation: Equation, interval: Interval, start: Step, staleness: Staleness
     ) -> Tree:
         return renewed_if(
-            staleness.for_any_reason, lambda: _gradient(equation, y[0]), state
+            staleness.for_any_reason, lambda: _gradient(equation, start.y[0]), start.state
         )
 
     def take_step(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: Tree,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
-        x0, v0 = y0
+        x0, v0 = start.y
         leaves = self._leaves(equation, interval, increments, x0, v0)
 
         def each(formula: Callable[..., Array], *trees: Tree) -> Tree:
             values = map(formula, leaves, *map(jax.tree.leaves, trees))
             return jax.tree.structure(x0).unflatten(values)
 
-        first = state
+        first = start.state
         middle = _gradient(equation, each(_Leaf.midpoint, first))
         x1 = each(_Leaf.position, first, middle)
         last = _gradient(equation, x1)

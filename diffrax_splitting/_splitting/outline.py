@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._analysis.dependence import is_reached
 from .._brownian import coordinates
 from .._brownian.increments import LevyAreaWithSwing
 from .._util.checks import describe, is_traced
@@ -76,11 +77,9 @@ def outline(path: SplittingPath) -> Outline:
         noisy.extend(not _is_zero(noise) for _, noise in pieces)
         return [noise for _, noise in pieces]
 
-    jaxpr = jax.make_jaxpr(trace)(*np.ones(5, jnp.result_type(float))).jaxpr
-    used = {id(var) for equation in jaxpr.eqns for var in equation.invars}
-    used |= {id(var) for var in jaxpr.outvars}
-    fields = zip("WHKn", jaxpr.invars[1:], strict=True)
-    reads = frozenset(name for name, var in fields if id(var) in used)
+    program = jax.make_jaxpr(trace)(*np.ones(5, jnp.result_type(float)))
+    fields = ("dt", "W", "H", "K", "n")
+    reads = frozenset(x for x in "WHKn" if is_reached(program, [x == y for y in fields]))
     return Outline(tuple(shares), tuple(noisy), reads)
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax as dfx
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ from jaxtyping import Array
 
 from .._boundaries.bridge import Taken
 from .._boundaries.limit import Proposal, longest_step
-from .._boundaries.survival import Survival, SurvivalState
-from .._boundaries.until import Stop, Until, UntilState
+from .._boundaries.survival import Survival
+from .._boundaries.until import Stop, Until
 from .._jumps.clocks import Clocks, HalfStep, Watcher
 from .._jumps.draws import Seed
 from .._jumps.jumps import Jumps
@@ -24,16 +24,13 @@ from .._solvers.wrappers.after_step import hooks_within, step_with_change, witho
 from .._util.trees import as_arrays, where
 from .._util.types import Field, Flag, Scalar, SolverState, Tree
 
+Boundary = Until | Survival
+# What each boundary has seen, by the name of its argument.
+Watched = dict[str, Any]
 
-class Watched(NamedTuple):
-    """What the boundaries have seen."""
 
-    until: UntilState | None
-    survival: SurvivalState | None
-
-    @property
-    def has_stopped(self) -> Flag:
-        return False if self.until is None else self.until.has_stopped
+def _has_stopped(watched: Watched) -> Flag:
+    return watched["until"].has_stopped if "until" in watched else False
 
 
 class PathState(NamedTuple):
@@ -42,7 +39,11 @@ class PathState(NamedTuple):
     solver: SolverState
     watched: Watched
     clocks: Clocks | None
-    has_jumped: Array | None  # since the solver's last step
+    has_jumped: Any  # since the solver's last step
+
+    @property
+    def has_stopped(self) -> Flag:
+        return _has_stopped(self.watched)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,40 +51,39 @@ class Events:
     """The arguments of `solve` that act along a path, around the steps of `solver`."""
 
     solver: AbstractStepper
-    jumps: tuple[Jumps, ...]
-    seed_of_jumps: Seed | None
-    until: Until | None
-    survival: Survival | None
-    after_step: Field | None
+    jumps: tuple[Jumps, ...] = ()
+    seed_of_jumps: Seed | None = None
+    boundaries: dict[str, Boundary] = dataclasses.field(default_factory=dict)
+    after_step: Field | None = None
 
     def advance(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: PathState,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
         """One step. The boundaries see each jump, and the bridge of the SDE."""
-        start = Step(y0, state=state)
         jumped = self._jump_for_half(equation, interval, start, from_share=0.0)
-        now = _solver_step(self.solver, equation, interval, increments, start=jumped)
+        now = self._take_solver_step(equation, interval, increments, jumped)
         now = self._watch_bridge(equation, interval, jumped, now)
         now = self._jump_for_half(equation, interval, now, from_share=0.5)
         return self._apply_after_step(equation, interval, now)
 
-    def advance_alone(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: PathState,
+    def none(self) -> "Events":
+        """The steps of the SDE, in which nothing else happens."""
+        return Events(without_hooks(self.solver))
+
+    def _take_solver_step(
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
-        """One step of the SDE in which nothing else happens, for an error estimate."""
-        solver = without_hooks(self.solver)
-        start = Step(y0, state=state)
-        return _solver_step(solver, equation, interval, increments, start=start)
+        solver = self.solver
+        state: PathState = start.state
+        own = Step(start.y, state=state.solver)
+        if state.clocks is not None:
+            staleness = Staleness(has_moved=state.has_jumped)
+            own = own._replace(
+                state=solver.renewed_state(equation, interval, own, staleness)
+            )
+            state = state._replace(has_jumped=jnp.zeros((), bool))
+        step = solver.advance(equation, interval, increments, own)
+        return step._replace(state=state._replace(solver=step.state))
 
     def _jump_for_half(
         self, equation: Equation, interval: Interval, now: Step, *, from_share: float
@@ -96,7 +96,7 @@ class Events:
             seed=self.seed_of_jumps,
             watcher=Watcher(
                 at_point=functools.partial(self._watch_point, equation, interval),
-                has_stopped=lambda watched: watched.has_stopped,
+                has_stopped=_has_stopped,
             ),
             equation=equation,
             interval=interval,
@@ -111,25 +111,24 @@ class Events:
         self, equation: Equation, interval: Interval, start: Step, end: Step
     ) -> Step:
         """Once a step has crossed, the path stays at that step's start."""
-        before: Watched = start.state.watched
-        ends = start.y, end.y
-        after = before
-        if self.survival is not None and before.survival is not None:
-            survival = self.survival.across(equation, interval, ends, before.survival)
-            after = after._replace(survival=survival)
-        if self.until is None or before.until is None:
-            return end._replace(state=end.state._replace(watched=after))
+        before: PathState = start.state
+        watched = {
+            name: boundary.across(
+                equation, interval, (start.y, end.y), before.watched[name]
+            )
+            for name, boundary in self.boundaries.items()
+        }
+        state: PathState = end.state._replace(watched=watched)
+        if "until" not in watched:
+            return end._replace(state=state)
 
-        until = self.until.across(equation, interval, ends, before.until)
-        y, solver, survival = where(
-            until.has_stopped,
-            (start.y, start.state.solver, before.survival),
-            (end.y, end.state.solver, after.survival),
+        held = state._replace(
+            solver=before.solver, watched=before.watched | {"until": watched["until"]}
         )
+        y, state = where(state.has_stopped, (start.y, held), (end.y, state))
         result = end.result
         if result is not None:
             result = dfx.RESULTS.where(before.has_stopped, dfx.RESULTS.successful, result)
-        state = end.state._replace(solver=solver, watched=Watched(until, survival))
         return Step(y, end.error, state, result)
 
     def _apply_after_step(
@@ -144,7 +143,7 @@ class Events:
             equation,
             interval,
             step=now._replace(state=state.solver),
-            has_stopped=state.watched.has_stopped,
+            has_stopped=state.has_stopped,
         )
         watched = self._watch_point(
             equation, interval, interval.t1, changed.y, state.watched
@@ -155,24 +154,23 @@ class Events:
     def _watch_point(
         self, equation: Equation, interval: Interval, t: Scalar, y: Tree, before: Watched
     ) -> Watched:
-        until, survival = before
-        if self.survival is not None and survival is not None:
-            tested = self.survival.at_point(equation, t, y, survival)
-            survival = where(before.has_stopped, survival, tested)
-        if self.until is not None and until is not None:
-            until = self.until.at_point(equation, Taken.at(t, y, interval.address), until)
-        return Watched(until, survival)
+        here = Taken.at(t, y, interval.address)
+        after = {
+            name: boundary.at_point(equation, here, before[name])
+            for name, boundary in self.boundaries.items()
+        }
+        return where(_has_stopped(before), before, after)
 
     # What a loop asks before its steps, between them, and after them.
 
     @property
-    def has_boundary(self) -> bool:
-        return self.until is not None or self.survival is not None
+    def may_stop(self) -> bool:
+        return "until" in self.boundaries
 
     @property
     def has_hooks(self) -> bool:
         """Whether a step calls any of the user's functions besides the fields."""
-        has_own = self.has_boundary or self.jumps or self.after_step is not None
+        has_own = self.boundaries or self.jumps or self.after_step is not None
         return bool(has_own or hooks_within(self.solver))
 
     def prepare(self, equation: Equation) -> Equation:
@@ -184,10 +182,10 @@ class Events:
         return self.solver.prepare(equation)
 
     def initial_state(self, equation: Equation, interval: Interval) -> PathState:
-        watched = Watched(
-            until=self.until and self.until.initial_state(equation, interval.t0),
-            survival=self.survival and self.survival.initial_state(equation, interval.t0),
-        )
+        watched = {
+            name: boundary.initial_state(equation, interval.t0)
+            for name, boundary in self.boundaries.items()
+        }
         solver = self.solver.initial_state(equation, interval)
         if self.seed_of_jumps is None:
             return PathState(solver, watched, clocks=None, has_jumped=None)
@@ -198,34 +196,27 @@ class Events:
         self, equation: Equation, proposal: Proposal, state: PathState
     ) -> Array:
         """The proposed adaptive step, or a shorter one that resolves the boundaries."""
-        until, survival = state.watched
-        if self.survival is not None and survival is not None:
-            distances = self.survival.distances(equation)
-            h = longest_step(distances, proposal, is_inside=survival.chance > 0)
+        for name, boundary in self.boundaries.items():
+            is_inside = state.watched[name].is_inside
+            h = longest_step(boundary.distances(equation), proposal, is_inside)
             proposal = proposal._replace(h=h)
-        if self.until is not None and until is not None:
-            distances = self.until.distances(equation)
-            return longest_step(distances, proposal, is_inside=~until.has_stopped)
         return proposal.h
 
     def running_statistics(self, state: PathState) -> dict[str, Array]:
         """The entries of `stats` that have a value at each listed time."""
-        survival = state.watched.survival
+        survival = state.watched.get("survival")
         return {} if survival is None else {"survival": survival.chance}
 
     def statistics(
         self, state: PathState, equation_in: Callable[[Array], Equation]
     ) -> dict[str, Array]:
         """The entries of `stats` for the whole path. `equation_in` takes a cell."""
-        until, survival = state.watched
         statistics = {}
-        doubts = []
-        if self.survival is not None and survival is not None:
-            doubts.append(self.survival.is_unresolved(survival, equation_in))
-        if self.until is not None and until is not None:
-            doubts.append(self.until.is_unresolved(until, equation_in))
-        if doubts:
-            statistics["is_unresolved"] = functools.reduce(jnp.logical_or, doubts)
+        for name, boundary in self.boundaries.items():
+            is_unresolved = boundary.is_unresolved(state.watched[name], equation_in)
+            statistics["is_unresolved"] = is_unresolved | statistics.get(
+                "is_unresolved", False
+            )
         if state.clocks is not None:
             statistics["num_jumps"] = jnp.sum(state.clocks.counts)
             statistics["weight"] = jnp.exp(state.clocks.log_likelihood)
@@ -234,10 +225,9 @@ class Events:
     def stop(
         self, state: PathState, equation_in: Callable[[Array], Equation]
     ) -> Stop | None:
-        until = state.watched.until
-        if self.until is None or until is None:
-            return None
-        return self.until.stop(until, equation_in)
+        until = self.boundaries.get("until")
+        is_given = isinstance(until, Until)
+        return until.stop(state.watched["until"], equation_in) if is_given else None
 
     def failure(self, state: PathState) -> dfx.RESULTS | None:
         """Why the path was given up, if it can be."""
@@ -248,21 +238,3 @@ class Events:
         return dfx.RESULTS.where(
             clocks.has_exploded, dfx.RESULTS.max_steps_reached, result
         )
-
-
-def _solver_step(
-    solver: AbstractStepper,
-    equation: Equation,
-    interval: Interval,
-    increments: Increments,
-    *,
-    start: Step,
-) -> Step:
-    state: PathState = start.state
-    carried = state.solver
-    if state.has_jumped is not None:
-        staleness = Staleness(has_moved=state.has_jumped)
-        carried = solver.renewed_state(equation, interval, start.y, carried, staleness)
-        state = state._replace(has_jumped=jnp.zeros((), bool))
-    step = solver.advance(equation, interval, increments, start.y, carried)
-    return step._replace(state=state._replace(solver=step.state))

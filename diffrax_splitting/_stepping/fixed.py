@@ -23,11 +23,10 @@ from .._backend.loops import (
 )
 from .._backend.tuning import Lanes, tuning
 from .._sde.equation import Increments
-from .._sde.step import first_failure
+from .._sde.step import Step, first_failure
 from .._sde.structure import is_scheduled
 from .._util.trees import as_arrays, size_of, where
 from .._util.types import Tree
-from .events import PathState
 from .output import Saved, with_rows
 from .run import Outcome, Run, check_keeps_apart
 from .schedule import Count, ListedStep
@@ -42,15 +41,9 @@ _MOST_DRAWN_AHEAD = 1 / 8
 _LIKELY_BLOCKS = 64
 
 
-class _Carry(NamedTuple):
-    y: Tree
-    state: PathState
-    result: dfx.RESULTS
-
-
 class _Progress(NamedTuple):
     is_running: Array
-    carry: _Carry
+    carry: Step
     saved: Saved
     meter_state: Tree
 
@@ -71,7 +64,7 @@ def _plan(run: Run) -> _Plan:
     most = max(min(affordable, tuning().block_steps), 1)
     if run.options.checkpoint_every is not None:
         most = run.options.checkpoint_every
-    elif run.events.until is not None:
+    elif run.events.may_stop:
         most = min(8 * most, _BLOCK_IF_STOPPING, max(bound // 16, 1))
     elif schedule.count is Count.UNKNOWN:
         most = min(most, _BLOCK_IF_UNKNOWN)
@@ -85,22 +78,21 @@ def _plan(run: Run) -> _Plan:
 
 
 def _take_block(
-    run: Run, plan: _Plan, steps: ListedStep, carry: _Carry
-) -> tuple[_Carry, Tree]:
+    run: Run, plan: _Plan, steps: ListedStep, carry: Step
+) -> tuple[Step, Tree]:
     """The carry after these steps, and the state and statistics at the end of each."""
 
     def draw(step: ListedStep) -> Increments:
         return run.draw(run.interval(step))
 
     def take(
-        carry: _Carry, row: tuple[ListedStep, Increments | None, Tree]
-    ) -> tuple[_Carry, Tree]:
+        carry: Step, row: tuple[ListedStep, Increments | None, Tree]
+    ) -> tuple[Step, Tree]:
         listed, increments, inputs = row
         step = run.advance(
             run.interval(listed),
             draw(listed) if increments is None else increments,
-            carry.y,
-            carry.state,
+            carry._replace(result=None),
             inputs=inputs,
             starts_gap=listed.starts_gap,
         )
@@ -109,7 +101,7 @@ def _take_block(
             result = where(listed.is_spare, result, first_failure([result, step.result]))
         # Spare steps repeat the last from its start. To step on could leave the fields'
         # domain, and a NaN there would reach the gradient.
-        following = _Carry(
+        following = Step(
             y=where(listed.is_last, carry.y, step.y),
             state=where(listed.is_spare, carry.state, step.state),
             result=result,
@@ -127,7 +119,7 @@ def _is_running(progress: _Progress) -> Array:
 
 def _repeat(run: Run, turn: Turn, first: _Progress, blocks: int) -> _Progress:
     """Takes the blocks in the cheapest loop that what is known of their count allows."""
-    if run.schedule.count is Count.UNKNOWN or run.events.until is not None:
+    if run.schedule.count is Count.UNKNOWN or run.events.may_stop:
         return _until_stopped(run, turn, first, blocks)
     if run.schedule.count is Count.NEAR and blocks > 1:
         return bounded_loop(_is_running, turn, first, [(blocks,)])
@@ -143,14 +135,13 @@ def _until_stopped(run: Run, turn: Turn, first: _Progress, blocks: int) -> _Prog
     stages = stages_of(blocks, likely=likely)
     size = max(size_of(run.equation.y), 1)
     lanes = run.lanes(functools.partial(Lanes.for_stopping, numbers=size))
-    may_stop = run.events.until is not None
     return stopping_loop(
         _is_running,
         turn,
         first,
-        width=lanes if may_stop else None,
+        width=lanes if run.events.may_stop else None,
         derivable=lambda turn, first, _: bounded_loop(_is_running, turn, first, stages),
-        check=check_keeps_apart if may_stop else None,
+        check=check_keeps_apart if run.events.may_stop else None,
     )
 
 
@@ -171,7 +162,7 @@ def fixed_steps(run: Run) -> Outcome:
             share = jnp.minimum(taken.astype(float) / jnp.maximum(total, 1), 1)
             meter_state = meter.step(progress.meter_state, share)
         return _Progress(
-            is_running=(taken < last) & ~jnp.asarray(carry.state.watched.has_stopped),
+            is_running=(taken < last) & ~jnp.asarray(carry.state.has_stopped),
             carry=carry,
             saved=with_rows(progress.saved, run.output.rows(steps, *states)),
             meter_state=meter_state,
@@ -180,7 +171,7 @@ def fixed_steps(run: Run) -> Outcome:
     state = run.initial_state()
     first = _Progress(
         is_running=last > 0,
-        carry=_Carry(run.equation.y, state, as_arrays(dfx.RESULTS.successful)),
+        carry=Step(run.equation.y, state=state, result=as_arrays(dfx.RESULTS.successful)),
         saved=run.output.start(run.events.running_statistics(state)),
         meter_state=None if meter is None else meter.init(),
     )
@@ -188,8 +179,9 @@ def fixed_steps(run: Run) -> Outcome:
         end = _repeat(run, turn, on_every_device(first), plan.blocks)
     if meter is not None:
         meter.close(end.meter_state)
-    has_stopped = jnp.asarray(end.carry.state.watched.has_stopped)
+    has_stopped = jnp.asarray(end.carry.state.has_stopped)
     is_cut = (total > schedule.bound) & ~has_stopped
+    assert end.carry.result is not None
     return Outcome(
         saved=end.saved,
         state=end.carry.state,

@@ -84,8 +84,7 @@ class Run:
         self,
         interval: Interval,
         increments: Increments,
-        y: Tree,
-        state: PathState,
+        start: Step,
         *,
         inputs: Tree,
         starts_gap: Flag,
@@ -97,14 +96,13 @@ class Run:
             may_grow_abruptly=self.schedule.may_grow_abruptly,
             has_inputs=arguments.inputs is not None,
         )
-        equation = self.equation.with_args(arguments.with_row(inputs)).with_hints(hints)
+        equation = self.equation.with_args(arguments.with_row(inputs), hints)
         if hints.has_inputs:
+            own = start._replace(state=start.state.solver)
             staleness = Staleness(has_new_fields=starts_gap)
-            renewed = self.solver.renewed_state(
-                equation, interval, y, state.solver, staleness
-            )
-            state = state._replace(solver=renewed)
-        return self.take_step(equation, interval, increments, y, state)
+            renewed = self.solver.renewed_state(equation, interval, own, staleness)
+            start = start._replace(state=start.state._replace(solver=renewed))
+        return self.take_step(equation, interval, increments, start)
 
 
 class Outcome(NamedTuple):

@@ -85,7 +85,7 @@ class Schedule(eqx.Module):
     before: Vector
     bound: int = eqx.field(static=True)
     count: Count = eqx.field(static=True)
-    resolution: Resolution = eqx.field(static=True)
+    resolution: Resolution = eqx.field(default=Resolution.FINE, static=True)
     tolerance: Tolerance | None = None
     table: ListedStep | None = None
     may_grow_abruptly: bool = eqx.field(default=True, static=True)
@@ -183,7 +183,8 @@ def _grows_abruptly(schedule: Schedule) -> bool:
     return bool(np.any(lengths[1:] > ABRUPT_GROWTH * lengths[:-1]))
 
 
-def _tabulated_if_known(schedule: Schedule, size: int) -> Schedule:
+def _with_what_is_known(schedule: Schedule, size: int) -> Schedule:
+    schedule = dataclasses.replace(schedule, resolution=_resolution(schedule.times))
     if checks.is_traced((schedule.times, schedule.before)):
         return schedule
     if schedule.tolerance is None:
@@ -202,32 +203,21 @@ def _by_count(times: Times, steps: int) -> Schedule:
             f"{checks.describe(gaps)}; got {steps}. Every time ends a step."
         )
         times = times._replace(rank=checks.require(times.rank, gaps <= steps, message))
-    schedule = Schedule(
-        times, times.steps_in_all(steps), steps, Count.EXACT, _resolution(times)
-    )
-    return _tabulated_if_known(schedule, steps)
+    schedule = Schedule(times, times.steps_in_all(steps), steps, Count.EXACT)
+    return _with_what_is_known(schedule, steps)
 
 
 def _by_length(times: Times, dt: Scalar, max_steps: int | None) -> Schedule:
     if checks.is_traced((times, dt)):
         bound = max_steps or _MOST_IF_TRACED
         before = times.steps_of_length(dt, bound + 1)
-        return Schedule(times, before, bound, Count.UNKNOWN, _resolution(times))
+        return _with_what_is_known(Schedule(times, before, bound, Count.UNKNOWN), bound)
     before = times.steps_of_length(dt, 2**30)
     # A power of four, so that other times seldom compile again.
     bound = 1
     while bound < before[-1]:
         bound *= 4
-    return _tabulated_if_known(
-        Schedule(times, before, bound, Count.NEAR, _resolution(times)), bound
-    )
-
-
-def _by_tolerance(times: Times, tolerance: Tolerance, bound: int) -> Schedule:
-    schedule = Schedule(
-        times, times.rank, bound, Count.UNKNOWN, _resolution(times), tolerance
-    )
-    return _tabulated_if_known(schedule, len(times.gaps))
+    return _with_what_is_known(Schedule(times, before, bound, Count.NEAR), bound)
 
 
 def schedule_for(
@@ -268,4 +258,6 @@ def schedule_for(
     )
     # The attempts that `dt` needs are added in multiples, to compile again only seldom.
     attempts = _MOST_ATTEMPTS * (1 + round(fewest / _MOST_ATTEMPTS)) + len(times.gaps)
-    return _by_tolerance(times, tolerance, max_steps or attempts + tolerance.reserve)
+    bound = max_steps or attempts + tolerance.reserve
+    schedule = Schedule(times, times.rank, bound, Count.UNKNOWN, tolerance=tolerance)
+    return _with_what_is_known(schedule, len(times.gaps))

@@ -1,7 +1,7 @@
 """Arithmetic on PyTrees of arrays."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -46,6 +46,21 @@ def magnitude(error: Tree, *others: Tree) -> Tree:
 
 def scaled(factor: Scalar, tree: Tree) -> Tree:
     return jax.tree.map(lambda x: factor * x, tree)
+
+
+def instances_in(tree: Tree, kind: Any) -> list[Any]:
+    """The nodes of a PyTree that are of this class, or of this union of classes."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, kind))
+    return [x for x in nodes if isinstance(x, kind)]
+
+
+def map_instances(change: Callable[[Any], Any], tree: Tree, kind: Any) -> Tree:
+    """Replaces each of those nodes."""
+    return jax.tree.map(
+        lambda x: change(x) if isinstance(x, kind) else x,
+        tree,
+        is_leaf=lambda x: isinstance(x, kind),
+    )
 
 
 def size_of(tree: Tree) -> int:

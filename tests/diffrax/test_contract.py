@@ -3,6 +3,8 @@
 If a new Diffrax fails these, that folder is the one to mend.
 """
 
+import dataclasses
+
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ import pytest
 from diffrax_splitting._backend.compiler import mapped_size
 from diffrax_splitting._diffrax.brownian import key_of
 from diffrax_splitting._diffrax.events import root_finders_time
-from diffrax_splitting._diffrax.loop import attempt, run_loop, with_fields
+from diffrax_splitting._diffrax.loop import attempt, run_loop
 from diffrax_splitting._diffrax.terms import adjoint_depth, unwrap, unwrapped, wrap
 from diffrax_splitting._sde.controls import hides_noise
 
@@ -79,7 +81,7 @@ def test_an_adjoint_can_run_diffraxs_steps_on_its_own_loop():
     def loop(cond, body, state, **options):
         state = body(jax.tree.map(jnp.asarray, state))
         jax.debug.callback(lambda x: counts.append(tuple(map(float, x))), attempt(state))
-        return body(with_fields(state, tnext=state.tprev))
+        return body(dataclasses.replace(state, tnext=state.tprev))
 
     class Own(dfx.AbstractAdjoint):
         def loop(self, *, throw, passed_solver_state, passed_controller_state, **rest):

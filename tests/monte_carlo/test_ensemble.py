@@ -128,5 +128,5 @@ def test_a_progress_bar_explains_what_it_needs(monkeypatch):
     with pytest.raises(ValueError, match="cannot be shown under `jit`"):
         jax.jit(lambda key: dsp.monte_carlo(jr.normal, key, 10, progress=True))(KEY)
     monkeypatch.setitem(sys.modules, "tqdm.auto", None)
-    with pytest.raises(ImportError, match="pip install tqdm"):
+    with pytest.raises(ImportError, match="tqdm"):
         dsp.monte_carlo(jr.normal, KEY, 10, progress=True)

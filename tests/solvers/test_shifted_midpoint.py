@@ -57,11 +57,7 @@ def test_a_step_evaluates_each_function_once(form):
         lambda y: solve(posterior, (y, 0.0), [0, 1, 2], steps=2, inputs=np.ones(2))
     )
     live, _ = dce_jaxpr(program(np.ones(3)).jaxpr, [True, True])
-    [loop] = [
-        x.params["jaxpr"]
-        for x in operations(live)
-        if x.primitive.name == "scan" and "sinh" in str(x.params["jaxpr"])
-    ]
+    *_, loop = [x.params["jaxpr"] for x in operations(live) if x.primitive.name == "scan"]
     names = [x.primitive.name for x in operations(loop)]
     assert [names.count(name) for name in ("sinh", "asinh", "atan")] == [1, 1, 1]
 

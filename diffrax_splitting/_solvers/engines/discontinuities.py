@@ -1,5 +1,6 @@
 """Errors from fields that jump between the points that a step reads."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -23,20 +24,25 @@ from ..._util.trees import (
 from ..._util.types import Tree
 
 
-def second_difference_in_time(
-    equation: Equation, interval: Interval, y: Tree, controls: Controls
+def _difference(function: Callable[[float], Tree], order: int) -> Tree:
+    """Over [0, 1]. It is as large as a jump at least, and small without one."""
+    values = [function(i / order) for i in range(order + 1)]
+    while len(values) > 1:
+        values = [subtract(after, before) for before, after in itertools.pairwise(values)]
+    return values[0]
+
+
+def _difference_in_time(
+    equation: Equation, interval: Interval, y: Tree, controls: Controls, *, order: int
 ) -> Tree:
     """Of the terms in `controls`, or `None` if none of them reads the time.
 
     Stages sample a field at a few times, and can all fall before a switch. This cannot.
     """
-    controls = _reading_the_time(equation, controls)
+    controls = {term: x for term, x in controls.items() if equation.changes_in_time(term)}
     if not controls:
         return None
-    start = equation.vf_prod(interval.start, y, controls)
-    middle = equation.vf_prod(interval.at(1 / 2), y, controls)
-    end = equation.vf_prod(interval.end, y, controls)
-    return subtract(subtract(end, middle), subtract(middle, start))
+    return _difference(lambda x: equation.vf_prod(interval.at(x), y, controls), order)
 
 
 def switches_in_time(
@@ -49,7 +55,7 @@ def switches_in_time(
         {term: scaled(1 / 2, inc.W) for term, inc in noises.items()},
         {term: scaled(math.sqrt(3), inc.H) for term, inc in noises.items()},
     ]
-    return [second_difference_in_time(equation, interval, y, x) for x in controls]
+    return [_difference_in_time(equation, interval, y, x, order=2) for x in controls]
 
 
 def typical_noise(equation: Equation, interval: Interval) -> Controls:
@@ -66,14 +72,7 @@ def hidden_switches(equation: Equation, intervals: Interval, starts: Tree) -> Tr
         return None
 
     def of_step(interval: Interval, y: Tree) -> Tree:
-        def change(controls: Controls) -> Tree:
-            controls = _reading_the_time(equation, controls)
-            if not controls:
-                return None
-            return _fourth_difference(
-                lambda share: equation.vf_prod(interval.at(share), y, controls)
-            )
-
+        change = functools.partial(_difference_in_time, equation, interval, y, order=4)
         drift = equation.drift_controls(interval.h / 8)
         noise = typical_noise(equation, Interval(0.0, interval.h / 16))
         return magnitude(jax.tree.map(jnp.zeros_like, y), change(drift), change(noise))
@@ -96,18 +95,6 @@ def hidden_jumps(
                 interval.start, add(y0, share, subtract(y1, y0)), noise
             )
 
-        return where_finite(_fourth_difference(along_line))
+        return where_finite(_difference(along_line, order=4))
 
     return jax.tree.map(root_sum_of_squares, jax.vmap(of_step)(intervals, starts, ends))
-
-
-def _fourth_difference(function: Callable[[float], Tree]) -> Tree:
-    """Over [0, 1]. It is as large as a jump at least, and negligible without one."""
-    values = [function(i / 4) for i in range(5)]
-    while len(values) > 1:
-        values = [subtract(after, before) for before, after in itertools.pairwise(values)]
-    return values[0]
-
-
-def _reading_the_time(equation: Equation, controls: Controls) -> Controls:
-    return {term: x for term, x in controls.items() if equation.changes_in_time(term)}

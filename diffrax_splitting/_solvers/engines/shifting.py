@@ -17,7 +17,7 @@ from ..._splitting.ode import EULER, RK4
 from ..._splitting.outline import outline
 from ..._splitting.walk import Methods, step_of, walk
 from ..._util.trees import difference, magnitude, subtract
-from ..._util.types import SplittingPath, Tree
+from ..._util.types import SplittingPath
 from .discontinuities import switches_in_time
 
 
@@ -38,19 +38,14 @@ class AbstractAdditiveSplitting(
         require_additive(self, equation)
 
     def take_step(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: None,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
         # The adjoint of a parameter of σ has noise that depends on the state. One stage
         # still makes a shift exact, but a piece with both needs more than two.
         methods = self.methods._replace(both=RK4) if equation.is_adjoint else self.methods
         path = self._path(equation.available)
         ends = before, middle, end = walk(
-            equation, methods, path, interval, increments, y0
+            equation, methods, path, interval, increments, start.y
         )
         if not interval.needs_error:
             return step_of(ends, None)
@@ -64,5 +59,5 @@ class AbstractAdditiveSplitting(
             error = jax.tree.map(lambda x: x / 2, gap)
         return step_of(
             ends,
-            magnitude(error, *switches_in_time(equation, interval, increments, y0)),
+            magnitude(error, *switches_in_time(equation, interval, increments, start.y)),
         )

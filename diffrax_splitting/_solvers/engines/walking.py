@@ -19,7 +19,7 @@ from ..._splitting.ode import RALSTON, RK4
 from ..._splitting.outline import outline
 from ..._splitting.walk import Methods, step_of, walk
 from ..._util.trees import difference, magnitude
-from ..._util.types import SplittingPath, Tree
+from ..._util.types import SplittingPath
 from .discontinuities import switches_in_time
 from .variants import Variants, choose
 
@@ -112,12 +112,7 @@ class AbstractPathSplitting(AbstractMethod, dfx.AbstractStratonovichSolver):
         return Orders(ode, strong, 2.0 if on_noise > 2 else 1.5, ode + 1.0)
 
     def take_step(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: None,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
         path = self._path(equation.available)
         methods = Methods(
@@ -128,16 +123,16 @@ class AbstractPathSplitting(AbstractMethod, dfx.AbstractStratonovichSolver):
         is_adaptive = isinstance(self, dfx.AbstractAdaptiveSolver)
         is_mixed = outline(path).has_mixed_piece()
         if is_adaptive and is_mixed and increments and _can_fade(methods, equation):
-            return faded_step(equation, methods, path, interval, increments, y0)
-        ends = walk(equation, methods, path, interval, increments, y0)
+            return faded_step(equation, methods, path, interval, increments, start.y)
+        ends = walk(equation, methods, path, interval, increments, start.y)
         if not (is_adaptive and interval.needs_error):
             return step_of(ends, None)
 
         # SO3 matches W and ∫W dt but not ∫W² dt, so it differs by O(h²): the order of
         # the local error itself. Without noise, it is one step against two.
         rough = paths.strang if is_mixed and not increments else paths.SO3
-        rough = walk(equation, methods, rough, interval, increments, y0)
+        rough = walk(equation, methods, rough, interval, increments, start.y)
         error = difference(*equation.reused((ends[-1].y, rough[-1].y), interval))
         if self.drift_solver is None and not equation.with_flows(equation.drifts):
-            error = magnitude(error, *switches_in_time(equation, interval, [], y0))
+            error = magnitude(error, *switches_in_time(equation, interval, [], start.y))
         return step_of(ends, error)

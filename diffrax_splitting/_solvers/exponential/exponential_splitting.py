@@ -62,13 +62,9 @@ class ExponentialSplitting(
         return jax.tree.structure(equation.y).unflatten(shares)
 
     def take_step(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: None,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
+        y0 = start.y
         modes = modes_of(equation, interval, increments, y0)
         controls = equation.drift_controls(interval.h)
         for term in linear_terms(equation):

@@ -42,9 +42,9 @@ def _averaged(
         return profile(parameter, start, length).mean
 
     sigma = profile(noise.sigma, start, length).root_mean_square()
+    covariance = derived(operator.mul, noise.rho, noise.sigma)
     if callable(noise.sigma):
-        covariance = mean(derived(operator.mul, noise.rho, noise.sigma))
-        rho = covariance / jnp.where(sigma > 0, sigma, 1)
+        rho = mean(covariance) / jnp.where(sigma > 0, sigma, 1)
     else:
         rho = mean(noise.rho)
     inflow = mean(derived(operator.mul, drift.kappa, drift.theta))
@@ -194,10 +194,10 @@ class HestonSplitting(AbstractModelSplitting):
             (_, _, mu_so_far), early, tau = self._over(
                 equation, Interval(interval.t0, t), part, first
             )
-            last, _ = unpack(
-                self.take_step(equation, interval, whole, start.y, start.state).y,
-                STATE_NAMES,
+            end = self.take_step(
+                equation, interval, whole, Step(start.y, state=start.state)
             )
+            last, _ = unpack(end.y, STATE_NAMES)
             integral = _variance_step(process, rho, v, h, inc).integral
             share = tau / h
             wiggle = matrix_times(
@@ -209,20 +209,15 @@ class HestonSplitting(AbstractModelSplitting):
         return pack(start.y, process.mended(price, v, h, bridged), variance)
 
     def take_step(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: Array,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
-        price, v = unpack(y0, STATE_NAMES)
+        price, v = unpack(start.y, STATE_NAMES)
         model, inc, h = self._over(equation, interval, increments, price)
         price, step = _joint_step(model, price, v, h, inc)
         state = checks.require(
-            state,
+            start.state,
             equation.is_verified or step.has_mean,
             "The step is too long for this positive `rho` and `sigma`: the price would "
             "have an infinite mean. Use a smaller `dt0`.",
         )
-        return Step(pack(y0, price, step.variance + state), None, state)
+        return Step(pack(start.y, price, step.variance + state), None, state)

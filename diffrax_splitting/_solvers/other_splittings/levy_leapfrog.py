@@ -52,13 +52,10 @@ class LevyLeapfrog(
         return {"W", "H"} | ({"K"} & available.fields)
 
     def take_step(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: None,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
+        y0 = start.y
+
         def drift(share: float, y: Tree) -> Tree:
             return equation.vf_prod(
                 interval.at(share), y, equation.drift_controls(interval.h)

@@ -86,14 +86,9 @@ class StrangLogODE(AbstractMethod, dfx.AbstractStratonovichSolver):
         return {"W", "H"} | ({"K"} & available.fields if self.subintervals else set())
 
     def take_step(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: None,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
-        y = cross_piece(equation, Methods(), Piece(interval, 0, 1 / 2), {}, y0).y
+        y = cross_piece(equation, Methods(), Piece(interval, 0, 1 / 2), {}, start.y).y
         if increments:
             y = self._follow_log_ode(equation, interval, increments, y)
         return Step(

@@ -84,13 +84,9 @@ class ItoRungeKutta(AbstractMethod, dfx.AbstractItoSolver, dfx.AbstractAdaptiveS
         return not (equation.is_additive or has_milstein)
 
     def take_step(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: None,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
+        y0 = start.y
         first = self._drift(equation, interval, interval.start, y0)
         drifted = add(y0, 1, first)
         noise = self._noise(equation, interval, increments, y0, drifted)

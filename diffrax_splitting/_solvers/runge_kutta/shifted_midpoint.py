@@ -63,27 +63,21 @@ class ShiftedMidpoint(AbstractMethod, dfx.AbstractItoSolver, dfx.AbstractAdaptiv
         return _at_start(equation, interval, equation.y)
 
     def renewed_state(
-        self,
-        equation: Equation,
-        interval: Interval,
-        y: Tree,
-        state: LastDrift,
-        staleness: Staleness,
+        self, equation: Equation, interval: Interval, start: Step, staleness: Staleness
     ) -> LastDrift:
         # If only the fields have changed, the old drift costs one step an error of order
         # h², which is no more than that of the whole solve.
         return renewed_if(
-            staleness.has_moved, lambda: _at_start(equation, interval, y), state
+            staleness.has_moved,
+            lambda: _at_start(equation, interval, start.y),
+            start.state,
         )
 
     def take_step(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: LastDrift,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
+        y0 = start.y
+        state: LastDrift = start.state
         h = jnp.asarray(interval.h, state.h.dtype)
         if _may_overshoot(equation):
             is_abrupt = h > ABRUPT_GROWTH * state.h

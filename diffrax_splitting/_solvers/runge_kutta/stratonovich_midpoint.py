@@ -12,7 +12,6 @@ from ..._sde.interval import Interval
 from ..._sde.noise import Available
 from ..._sde.step import Step
 from ..._util.trees import add, magnitude, subtract, total
-from ..._util.types import Tree
 from ..engines.discontinuities import switches_in_time
 from .ito_differences import midpoint_height
 
@@ -33,13 +32,9 @@ class StratonovichMidpoint(
         return {"W"} | ({"H"} & available.fields)
 
     def take_step(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: None,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
+        y0 = start.y
         drift = equation.drift_controls(interval.h)
         noises = equation.by_term(increments)
         W = {term: inc.W for term, inc in noises.items()}

@@ -18,7 +18,7 @@ from ..._sde.interval import Interval
 from ..._sde.step import Staleness, Step
 from ..._util import checks
 from ..._util.trees import where
-from ..._util.types import Args, Field, Flag, Scalar, SolverState, Tree
+from ..._util.types import Args, Field, Flag, Scalar, Tree
 
 
 class AfterStep(AbstractWrapper, dfx.AbstractWrappedSolver):
@@ -68,14 +68,9 @@ class AfterStep(AbstractWrapper, dfx.AbstractWrappedSolver):
         return self.inner.value_inside(start, interval, t)
 
     def advance(
-        self,
-        equation: Equation,
-        interval: Interval,
-        increments: Increments,
-        y0: Tree,
-        state: SolverState,
+        self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
-        step = self.inner.advance(equation, interval, increments, y0, state)
+        step = self.inner.advance(equation, interval, increments, start)
         return step_with_change(self.inner, self.fn, equation, interval, step=step)
 
 
@@ -92,9 +87,9 @@ def step_with_change(
     y = _changed_state(fn, equation.direction * interval.t1, step.y, equation.args)
     y = where(has_stopped | (interval.h <= 0), step.y, y)
     following = Interval(interval.t1, interval.t1 + interval.h)
-    staleness = Staleness(has_moved=True)
-    state = solver.renewed_state(equation, following, y, step.state, staleness)
-    return step._replace(y=y, state=state)
+    step = step._replace(y=y)
+    state = solver.renewed_state(equation, following, step, Staleness(has_moved=True))
+    return step._replace(state=state)
 
 
 def _wrapped_solver(solver: dfx.AbstractSolver) -> dfx.AbstractSolver | None:

@@ -11,11 +11,10 @@ from ..._diffrax.brownian import key_of
 from ..._protocol.refusals import check_is_solver
 from ..._util import checks
 from ..._util.display import as_call
+from ..._util.trees import map_instances
 from ..._util.types import Args, Flag, Scalar, SolverState, Tree
 
-
-def _is_diffraxs(x: object) -> bool:
-    return isinstance(x, dfx.VirtualBrownianTree | dfx.UnsafeBrownianPath)
+_DIFFRAXS = dfx.VirtualBrownianTree | dfx.UnsafeBrownianPath
 
 
 # It is no `AbstractWrapper`, since `solver` may take several terms, as the protocol of a
@@ -60,8 +59,6 @@ class OnLevyPath(dfx.AbstractWrappedSolver):
 
     @jax.numpy_dtype_promotion("standard")
     def _swapped(self, path: Tree) -> Tree:
-        if not _is_diffraxs(path):
-            return path
         if isinstance(path, dfx.UnsafeBrownianPath):
             raise TypeError(
                 "`OnLevyPath` needs the range of a `VirtualBrownianTree`; got an "
@@ -78,7 +75,7 @@ class OnLevyPath(dfx.AbstractWrappedSolver):
         return LevyGrid(t0, t1, (t1 - t0) / count, path.shape, key)
 
     def _terms(self, terms: Tree) -> Tree:
-        return jax.tree.map(self._swapped, terms, is_leaf=_is_diffraxs)
+        return map_instances(self._swapped, terms, _DIFFRAXS)
 
     @property
     def interpolation_cls(self) -> Callable[..., dfx.AbstractLocalInterpolation]:  # pyright: ignore[reportIncompatibleMethodOverride]
