@@ -1,4 +1,7 @@
-"""How much of a step's error is left to add up with the errors of the other steps."""
+"""How much of a step's error is left to add up with the errors of the other steps.
+
+"What is left of an error" in `docs/mathematics.md` has the equations.
+"""
 
 import jax
 import jax.numpy as jnp
