@@ -24,7 +24,7 @@ from .._stepping.output import Rows
 from .._stepping.run import Run
 from .._stepping.schedule import ListedStep, Tolerance
 from .._util.trees import where
-from .._util.types import Tree
+from .._util.types import Flag, Tree
 from .lattice import lowest_bit, next_size, size_up_to
 from .substeps import Parts, Substeps
 
@@ -38,6 +38,11 @@ _TO_ALIGN = 64
 # event.
 _FIRST_SHARE = 1 / 4
 _NETWORKS_BLOCK = 8
+# A step that is this share of the time so far cannot move a hit by much.
+_BRIEF = 1e-4
+# Near the start, a boundary may ask for blocks down to this size. The record of a
+# gradient has room for no more halvings.
+_LEAST_NEAR_START = 2.0**-45
 
 
 class Progress(NamedTuple):
@@ -60,6 +65,7 @@ class Sizes(NamedTuple):
     size: Array  # of the next block
     least: Array  # that is possible there
     is_in_reserve: Array  # whether only the attempts that finish a path are left
+    misses_boundary: Flag  # whether even the least block is too long for a bridge
 
 
 def _block_length(num_times: int) -> int:
@@ -110,9 +116,14 @@ class Blocks:
     def cell(self, position: Array) -> ListedStep:
         return self.run.schedule.steps(jnp.floor(position).astype(jnp.int32))
 
-    def least_size(self, cell: ListedStep, t: Array) -> Array:
+    def least_size(self, position: Array, cell: ListedStep, t: Array) -> Array:
         eps = float(jnp.finfo(t.dtype).eps) * self.run.solver.num_parts
         least = _LEAST_ROUNDINGS * eps * self.total
+        if self.run.events.boundaries:
+            # A generous last time must not coarsen the steps. Backwards, a node is
+            # numbered from the other end.
+            near_start = jnp.clip(least * position / self.total, _LEAST_NEAR_START, least)
+            least = jnp.where(self.run.equation.direction > 0, near_start, least)
         if queries_by_time(self.run.solver) or not is_scheduled(self.run.equation):
             of_time = _LEAST_ROUNDINGS_OF_TIME * eps * abs(t) / cell.length
             least = jnp.fmax(least, of_time)
@@ -135,22 +146,28 @@ class Blocks:
         free = jnp.maximum(attempts_left - len(ts) - _TO_ALIGN, 1)
         affordable = size_up_to(2 * (ts[-1] - t) / free / cell.length)
         least = jnp.maximum(
-            self.least_size(cell, t), jnp.where(is_in_reserve, affordable, 0)
+            self.least_size(start.position, cell, t),
+            jnp.where(is_in_reserve, affordable, 0),
         )
         size = next_size(size_up_to(wanted / cell.length), within, least=least)
 
+        misses_boundary = False
         if run.events.boundaries:
             proposal = Proposal(
                 t=t,
                 y=start.y,
                 h=size * cell.length / self.count,
                 num_steps=self.count,
-                tolerance=self.tolerance.rtol + self.tolerance.atol,
+                shortest=least * cell.length / self.count,
+                rtol=self.tolerance.rtol,
+                atol=self.tolerance.atol,
             )
             allowed = run.events.longest_step(equation, proposal, start.state)
             shorter = size_up_to(self.count * allowed / cell.length)
             size = next_size(jnp.minimum(shorter, size), within, least=least)
-        return lax.stop_gradient(Sizes(size, least, is_in_reserve))
+            is_brief = proposal.shortest <= _BRIEF * (t - run.equation.t)
+            misses_boundary = (allowed < proposal.shortest / 4) & ~is_brief
+        return lax.stop_gradient(Sizes(size, least, is_in_reserve, misses_boundary))
 
     def attempt(
         self, start: Progress, size: Array, *, needs_error: bool

@@ -53,4 +53,5 @@ def adaptive_steps(run: Run, tolerance: Tolerance) -> Outcome:
         accepted=blocks.count * end.accepted,
         rejected=blocks.count * (last.attempts - end.accepted),
         most=blocks.count * blocks.bound,
+        misses_boundary=last.misses_boundary,
     )

@@ -27,6 +27,7 @@ class Search(NamedTuple):
     result: dfx.RESULTS
     is_running: Array
     meter_state: Tree
+    misses_boundary: Array | None  # if there is one
 
 
 class Decision(NamedTuple):
@@ -58,6 +59,7 @@ def first_search(blocks: Blocks) -> Search:
         result=as_arrays(dfx.RESULTS.successful),
         is_running=~blocks.has_ended(start),
         meter_state=None if meter is None else meter.init(),
+        misses_boundary=jnp.zeros((), bool) if run.events.boundaries else None,
     )
 
 
@@ -112,6 +114,11 @@ def search_turn(blocks: Blocks) -> Callable[[Search], tuple[Search, Decision]]:
         if meter is not None:
             share = jnp.minimum(judgement.history.covered / judgement.history.span, 1)
             meter_state = meter.step(search.meter_state, jnp.where(goes_on, share, 1))
+        is_running = goes_on & ~is_cut & (verdict != Verdict.FAIL)
+        misses_boundary = search.misses_boundary
+        if misses_boundary is not None:
+            misses_boundary |= search.is_running & sizes.misses_boundary
+            is_running &= ~misses_boundary
         following = Search(
             progress=progress,
             saved=with_rows(search.saved, rows),
@@ -119,8 +126,9 @@ def search_turn(blocks: Blocks) -> Callable[[Search], tuple[Search, Decision]]:
             history=judgement.history,
             attempts=attempts,
             result=result,
-            is_running=goes_on & ~is_cut & (verdict != Verdict.FAIL),
+            is_running=is_running,
             meter_state=meter_state,
+            misses_boundary=misses_boundary,
         )
         return following, Decision(size, keeps)
 

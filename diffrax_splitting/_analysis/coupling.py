@@ -135,7 +135,7 @@ def _scatter(operation: Operation, inputs: Sequence[_Value]) -> list[_Value]:
 class _Coupling(AbstractSpreadingRule[_Value]):
     def constant(self, value: Any) -> _Value:
         # A JAX array may be traced in one call and not in the next, so it is never read.
-        return _Value(known=None if isinstance(value, jax.Array) else value)
+        return _Value(known=None if isinstance(value, jax.Array | jax.Ref) else value)
 
     def operation(self, operation: Operation, inputs: list[_Value]) -> list[_Value]:
         name = operation.primitive.name
@@ -202,6 +202,23 @@ def bandwidth(function: Callable[..., Any], labels: np.ndarray, *inputs: Any) ->
         return len(labels)
     widths = (1 - x.bounds.sum(0, np.int64) for x in outputs if x.bounds is not None)
     return max((int(np.max(width, initial=1)) for width in widths), default=1)
+
+
+def entries_reached(function: Callable[[Any], Any], x: Any, marked: Any) -> Any:
+    """Which entries of the result the `marked` entries of the PyTree `x` can reach."""
+    program, result = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
+    inputs = [
+        _Value(np.where([mask, mask], 0, _NONE).astype(np.int32) if mask.any() else None)
+        for mask in jax.tree.leaves(marked)
+    ]
+    try:
+        with off_the_trace():
+            outputs = walk(program, inputs, _Coupling())
+    except NotUnderstood:
+        return jax.tree.map(lambda x: np.ones(x.shape, bool), result)
+    pairs = zip(outputs, program.out_avals, strict=True)
+    masks = [_spread(output.bounds, x.shape)[0] != _NONE for output, x in pairs]
+    return jax.tree.structure(result).unflatten(masks)
 
 
 def colouring(function: Callable[..., Any], *inputs: Any) -> np.ndarray:

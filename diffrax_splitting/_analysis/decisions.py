@@ -19,6 +19,10 @@ _BRANCHES: dict[str, Callable[..., Array]] = {
 }
 
 
+def _is_whole(x: Array) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.integer) or x.dtype == bool
+
+
 class _Noting(AbstractRule[Any]):
     """Runs the program, so the fact about a value is the value itself."""
 
@@ -33,7 +37,7 @@ class _Noting(AbstractRule[Any]):
         outputs = primitive.bind(*inputs, **primitive.get_bind_params(operation.params))
         outputs = outputs if primitive.multiple_results else [outputs]
         is_rounding = primitive.name in _ROUNDINGS
-        self.noted += [x for x in outputs if is_rounding or x.dtype.kind in "biu"]
+        self.noted += [x for x in outputs if is_rounding or _is_whole(x)]
         if primitive.name in _BRANCHES:
             self.noted.append(_BRANCHES[primitive.name](*inputs))
         return outputs

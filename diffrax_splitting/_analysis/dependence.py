@@ -1,5 +1,6 @@
 """What a function reads, proved from its traced program."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 
 import jax
@@ -13,6 +14,7 @@ from .walker import (
     Operation,
     Traced,
     Variable,
+    name_of,
     operations,
     walk,
 )
@@ -54,6 +56,31 @@ def reads(function: Callable[[Tree], Tree], x: Tree) -> bool:
     """
     program = jax.make_jaxpr(lambda x: function(x))(x)
     return is_reached(program, [True] * len(program.in_avals))
+
+
+class _ReverseOnly(Dependence):
+    def __init__(self):
+        self.found: str | None = None
+
+    def operation(self, operation: Operation, inputs: list[bool]) -> list[bool]:
+        if any(inputs) and name_of(operation) in ("pure_callback", "io_callback"):
+            self.found = name_of(operation)
+        return super().operation(operation, inputs)
+
+    def call(self, operation: Operation, inputs: list[bool]) -> list[bool]:
+        if any(inputs) and name_of(operation) == "custom_vjp_call":
+            self.found = "custom_vjp"
+        if name_of(operation) == "custom_jvp_call":  # Its own rule answers for all.
+            return self.operation(operation, inputs)
+        return super().call(operation, inputs)
+
+
+def without_forward_derivative(program: Traced) -> str | None:
+    """The name of an operation, between the inputs and the result, that has no JVP."""
+    rule = _ReverseOnly()
+    with contextlib.suppress(NotUnderstood):
+        walk(program, [True] * len(program.in_avals), rule)
+    return rule.found
 
 
 def arrays_read(program: Traced) -> list[ArrayLike]:

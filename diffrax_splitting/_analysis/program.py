@@ -35,6 +35,12 @@ class Program:
         has_axis = any(hasattr(effect, "name") for effect in self.jaxpr.effects)
         return has_axis and self.holds(COLLECTIVES)
 
+    @property
+    def draws_as_a_batch(self) -> bool:
+        """Whether it draws from a key of another kind than Threefry's."""
+        draws = [x for x in operations(self.jaxpr) if x.primitive.name == "random_bits"]
+        return any("rbg" in str(x.invars[0].aval) for x in draws)
+
     def __call__(self, kept: Sequence[ArrayLike], *arguments: Tree) -> Tree:
         return self.run(kept, *arguments)
 
@@ -50,12 +56,23 @@ def _retraced(function: Callable, static: Tree, types: Tree) -> Program:
     return eqx.filter_eval_shape(program, *types)
 
 
-def _opened(closed: Traced, inputs: Tree) -> Traced:
+def _opened(closed: Traced, inputs: Tree) -> tuple[Traced, list]:
     """The same program with its constants as its first inputs, so that they can be
-    pruned too."""
-    return jax.make_jaxpr(lambda *xs: jax.core.eval_jaxpr(closed.jaxpr, *xs))(
-        list(closed.consts), *jax.tree.leaves(inputs)
+    pruned too; and those constants."""
+    # A `Ref` that is only read goes in as its value, which a loop may batch and copy.
+    writes = any(
+        x.primitive.name in ("swap", "addupdate") for x in operations(closed.jaxpr)
     )
+    is_read = [isinstance(x, jax.Ref) and not writes for x in closed.consts]
+
+    def run(constants: list, *inputs: ArrayLike) -> list:
+        pairs = zip(constants, is_read, strict=True)
+        constants = [jax.new_ref(x) if reads else x for x, reads in pairs]
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *inputs)
+
+    pairs = zip(closed.consts, is_read, strict=True)
+    constants = [x[...] if reads else x for x, reads in pairs]
+    return jax.make_jaxpr(run)(constants, *jax.tree.leaves(inputs)), constants
 
 
 def _split(constants: Sequence, arrays: Sequence) -> tuple[list, list[Array]]:
@@ -81,7 +98,7 @@ def prune(
         return_shape=True,
     )(arrays, *arguments)
     tree = jax.tree.structure(result)
-    opened = _opened(closed, (arrays, arguments))
+    opened, hoisted_constants = _opened(closed, (arrays, arguments))
     jaxpr, used = dce_jaxpr(opened.jaxpr, [True] * tree.num_leaves)
 
     # The inputs are the constants, then the data, and then the arguments.
@@ -89,7 +106,7 @@ def prune(
     after_constants = used[len(closed.consts) :]
     is_read = after_constants[len(in_data) :]
     slots, kept = _split(
-        list(itertools.compress(closed.consts, used)),
+        list(itertools.compress(hoisted_constants, used)),
         list(itertools.compress(in_data, after_constants)),
     )
     constants = opened.consts
@@ -123,4 +140,6 @@ class Hoisted(eqx.Module):
 
 def hoisted(function: Callable, *examples: Tree) -> Hoisted:
     """`prune`, for a function whose only data are in its closure."""
-    return Hoisted(*prune(lambda _, *arguments: function(*arguments), None, *examples))
+    program, arrays = prune(lambda _, *arguments: function(*arguments), None, *examples)
+    # The closure holds tracers, which must not outlive their trace in a cache.
+    return Hoisted(dataclasses.replace(program, source=(object(),), recipe=()), arrays)

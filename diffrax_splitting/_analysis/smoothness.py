@@ -6,6 +6,7 @@ so the lists here are of the operations that are known to be safe.
 """
 
 import enum
+import inspect
 import math
 import os
 from collections.abc import Sequence
@@ -25,6 +26,8 @@ from .walker import (
     Traced,
     Variable,
     called,
+    late_primitive,
+    name_of,
     names_in,
     operations,
     walk,
@@ -101,15 +104,6 @@ _FAULTS = {
 }
 
 
-# Finite operands give a finite result, but for overflow and a divisor.
-FINITE = (
-    (_CONTINUOUS - names_in("rsqrt pow log log2 log1p"))
-    | _FAULTS[Fault.COMPARISON]
-    | _FAULTS[Fault.ROUNDING]
-    | names_in("and or not is_finite reduce_and reduce_or stop_gradient")
-)
-
-
 class Smoothness(enum.IntEnum):
     CONSTANT = 0  # It does not read the state.
     POLYNOMIAL = 1
@@ -145,14 +139,17 @@ def _severity(reason: Reason) -> int:
 
 def _is_a_librarys(operation: Operation) -> bool:
     """Whether JAX or Lineax wrote a called function and its derivative."""
-    if operation.primitive.name == "custom_vjp_call":
+    if name_of(operation) == "custom_vjp_call":
         return False  # `custom_gradient` shows only JAX's wrappers of the user's rule.
-    program = called(operation)
+    late = late_primitive(operation)
+    program = late.traced.jaxpr if hasattr(late, "traced") else called(operation)
     functions = [getattr(program, "jaxpr", program)]
     if "jvp_jaxpr_fun" in operation.params:
         functions.append(operation.params["jvp_jaxpr_fun"])
     folders = [str(Path(str(library.__file__)).parent) + os.sep for library in (jax, lx)]
     sources = [function.debug_info.func_src_info or "" for function in functions]
+    if hasattr(late, "jvp_rule"):
+        sources.append(inspect.getsourcefile(inspect.unwrap(late.jvp_rule)) or "")
     return all(any(folder in source for folder in folders) for source in sources)
 
 
@@ -162,7 +159,8 @@ class _Regularities(AbstractSpreadingRule[Regularity]):
 
     def constant(self, value: Any) -> Regularity:
         # A JAX array may be traced in one call and not in the next, so it is never read.
-        if isinstance(value, jax.Array) or np.iscomplexobj(value) or not np.size(value):
+        is_jaxs = isinstance(value, jax.Array | jax.Ref)
+        if is_jaxs or np.iscomplexobj(value) or not np.size(value):
             return Regularity(Smoothness.CONSTANT)
         low = float(np.min(value))
         high = float(np.max(value))
@@ -189,9 +187,9 @@ class _Regularities(AbstractSpreadingRule[Regularity]):
             table = _doubtful(Fault.TABLE, "interp")
             return [self.join([worst, table], None)]
         outputs = super().call(operation, inputs)
-        if operation.primitive.name.startswith("custom_") and not is_trusted:
+        if name_of(operation).startswith("custom_") and not is_trusted:
             own = _rough(Fault.OWN_REVERSE_RULE, "custom_vjp")
-            if operation.primitive.name == "custom_jvp_call":
+            if name_of(operation) == "custom_jvp_call":
                 own = _doubtful(Fault.OWN_FORWARD_RULE, "custom_jvp")
             return [
                 self.join([own, x], None) if self.is_reached(worst) else x

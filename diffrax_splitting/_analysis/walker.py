@@ -8,6 +8,7 @@ import abc
 from collections.abc import Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
+import jax
 from jax.extend import core
 
 Fact = TypeVar("Fact")
@@ -23,6 +24,7 @@ _CALLS = (
     "custom_jvp_call",
     "custom_vjp_call",
 )
+_LATE_CALLS = {"CustomJVPTraced": "custom_jvp_call", "CustomVJPTraced": "custom_vjp_call"}
 # Operations that read other members of a batch, or other devices.
 COLLECTIVES = frozenset(
     {
@@ -102,14 +104,34 @@ def names_in(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
+def late_primitive(operation: Operation) -> Any:
+    """The object behind an operation that JAX 0.12 expands only as it lowers it."""
+    is_late = operation.primitive.name == "call_hi_primitive"
+    return operation.params["_prim"] if is_late else None
+
+
+def name_of(operation: Operation) -> str:
+    """That of its primitive, or for a late one, that of the call which it stands for."""
+    late = late_primitive(operation)
+    if late is None:
+        return operation.primitive.name
+    return _LATE_CALLS.get(type(late).__name__, "jit")
+
+
 def called(operation: Operation) -> Traced:
-    return operation.params.get("jaxpr") or operation.params["call_jaxpr"]
+    late = late_primitive(operation)
+    if late is None:
+        return operation.params.get("jaxpr") or operation.params["call_jaxpr"]
+    expanded = jax.make_jaxpr(lambda *xs: late.expand(*late.in_tree.unflatten(xs)))
+    return expanded(*late.in_avals_flat)
 
 
 def operations(jaxpr: Traced) -> Iterator[Operation]:
     """Every operation of a program, those in its loops and calls included."""
     for operation in jaxpr.eqns:
         yield operation
+        if late_primitive(operation) is not None:
+            yield from operations(called(operation).jaxpr)
         for inner in core.jaxprs_in_params(operation.params):
             yield from operations(inner)
 
@@ -122,7 +144,7 @@ def _apply(
         is_mutable = any(hasattr(x.aval, "inner_aval") for x in variables)
         if is_mutable and any(map(rule.is_reached, inputs)):
             raise NotUnderstood
-    if operation.primitive.name in _CALLS:
+    if name_of(operation) in _CALLS:
         return rule.call(operation, inputs)
     if operation.primitive.name in ("cond", "scan", "while"):
         return rule.control_flow(operation, inputs)

@@ -1,4 +1,4 @@
-"""Whether a function is zero whatever its inputs, by the zeros that are written in it."""
+"""Where a function is zero whatever its inputs, by the zeros that are written in it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -23,8 +23,8 @@ class _Zeros(AbstractRule[np.ndarray]):
     """The fact is an array that is 0 where the value must be, and 1 elsewhere."""
 
     def constant(self, value: Any) -> np.ndarray:
-        if isinstance(value, jax.core.Tracer) or is_key(value):
-            return np.ones(np.shape(value), np.float32)
+        if isinstance(value, jax.core.Tracer | jax.Ref) or is_key(value):
+            return np.ones(value.shape, np.float32)
         return np.asarray(np.asarray(value) != 0, np.float32)
 
     def operation(
@@ -48,9 +48,9 @@ class _Zeros(AbstractRule[np.ndarray]):
         ]
 
 
-def is_zero(function: Callable[[Any], Any], x: Any) -> bool:
-    """True only if that is proved."""
-    program = jax.make_jaxpr(function)(x)
+def may_be_nonzero(function: Callable[[Any], Any], x: Any) -> Any:
+    """For each entry of the result. It is false only if that is proved."""
+    program, result = jax.make_jaxpr(function, return_shape=True)(x)
     with off_the_trace():
         outputs = walk(program, [np.ones(x.shape, np.float32)], _Zeros())
-    return not any(map(np.any, outputs))
+    return jax.tree.structure(result).unflatten([output != 0 for output in outputs])

@@ -17,6 +17,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import ArrayLike
 
 from .._util.types import Tree
+from .checkify import register_as_call
 from .compiler import explicit_mesh
 from .tuning import tuning
 
@@ -74,7 +75,9 @@ def _run(*arrays: ArrayLike, jaxpr: Any, ways: _Ways) -> list[ArrayLike]:
 
 
 def _types(*arrays: Any, jaxpr: Any, ways: _Ways) -> tuple[list, Any]:
-    return jaxpr.out_avals, jaxpr.effects
+    # A `Ref` that is made inside is of no concern outside, and the lowering removes it.
+    effects = {x for x in jaxpr.effects if "InternalMutable" not in type(x).__name__}
+    return jaxpr.out_avals, effects
 
 
 def _lower(context: Any, *operands: Any, jaxpr: Any, ways: _Ways) -> Any:
@@ -178,3 +181,4 @@ _primitive.to_lojax = _run  # pyright: ignore[reportAttributeAccessIssue]
 ad.primitive_jvps[_primitive] = _jvp
 batching.fancy_primitive_batchers[_primitive] = _batch
 mlir.register_lowering(_primitive, _lower)
+register_as_call(_primitive)

@@ -211,7 +211,8 @@ def stopping_loop(
         (turn, state), extra = data
         return derivable(turn, state, extra)
 
-    lanes = tuning().lanes
+    # Under `vmap`, what an `rbg` key draws depends on the other members of the batch.
+    lanes = None if traced.program.draws_as_a_batch else tuning().lanes
 
     def for_batch(size: int, axes: Tree) -> Way:
         assert lanes is not None and width is not None
@@ -235,6 +236,15 @@ def stopping_loop(
 def without_derivatives(function: Callable[[], Tree]) -> Tree:
     """Calls `function` with all that it closes over held constant."""
     return lax.stop_gradient(hoisted(function))()
+
+
+def refusing_derivatives(value: Tree, message: str) -> Tree:
+    """`value`, whose derivative is an error while tracing."""
+
+    def refuse(value: Tree) -> Tree:
+        raise ValueError(message)
+
+    return with_custom_derivative(value, value=lambda x: x, derivable=refuse)
 
 
 def with_derivative_of(value: Tree, twin: Tree) -> Tree:

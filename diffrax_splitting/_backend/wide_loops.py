@@ -46,7 +46,7 @@ def doubling_loop(
         return while_loop(lambda carry: goes_on(carry[0]), turn, (scale, state))
 
     scale = jnp.ones((), limits.dtype)
-    last = jnp.max(limits)
+    last = jnp.max(limits, initial=0)
     axis = int(np.argmax(limits.shape)) - limits.ndim
     width = limits.shape[axis]
     if not (narrows and reaches(width, tuning().narrowing_from)):

@@ -8,23 +8,29 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Real
 
 from .._analysis.coupling import colouring
-from .._analysis.zeros import is_zero
+from .._analysis.dependence import without_forward_derivative
+from .._analysis.smoothness import Smoothness, regularity
 from .._backend.compiler import on_every_device
+from .._backend.loops import without_derivatives
 from .._brownian import coordinates
 from .._sde.brackets import sum_over
 from .._sde.equation import Equation
+from .._sde.interval import Interval
 from .._sde.structure import FEW_MOTIONS, independent_diffusion
 from .._util.special import root
-from .._util.trees import size_of, total, where_finite
+from .._util.trees import size_of, total, where, where_finite
 from .._util.types import Field, Scalar, Tree
 
 Each = Float[Array, " distances"]
 Which = Bool[Array, " distances"]
 Noise = Float[Array, " motions"]
-_FEW_DISTANCES = 4
+FEW_DISTANCES = 4
+# `jnp.isclose` takes times for equal within half of this share of their size.
+_NEAR_A_DATE = 2e-5
 
 
 def is_outside(distances: Each) -> Which:
@@ -34,7 +40,7 @@ def is_outside(distances: Each) -> Which:
 
 def _reduced(pairwise: Callable, whole: Callable, values: Array) -> Array:
     # XLA gives a reduction a kernel of its own, which is slow on so few.
-    is_few = len(values) <= _FEW_DISTANCES
+    is_few = len(values) <= FEW_DISTANCES
     return functools.reduce(pairwise, list(values)) if is_few else whole(values)
 
 
@@ -69,11 +75,51 @@ def least(values: Each) -> Which:
 
 @dataclasses.dataclass(frozen=True)
 class Distances:
-    """The function that `solve` got as `name`, on the solver's clock."""
+    """The function that `solve` got as `name`, on the solver's clock.
+
+    Attributes:
+        switches: Whether it may jump in time, as a barrier on dates does.
+        is_polynomial: In the state, so that it has a derivative everywhere.
+    """
 
     name: str
     function: Field
     equation: Equation
+    switches: bool = True
+    is_polynomial: bool = False
+
+    @classmethod
+    def of(cls, name: str, function: Field, equation: Equation) -> "Distances":
+        unread = cls(name, function, equation)
+        program = jax.make_jaxpr(lambda t, y: unread(t, y))(equation.t, equation.y)
+        if (found := without_forward_derivative(program)) is not None:
+            raise TypeError(
+                f"`{name}` takes a forward derivative of the distance, to see how the "
+                f"noise moves it; got a distance that holds a `{found}`, which has none. "
+                "Write it with `jax.numpy`, or wrap that part in a `jax.custom_jvp`."
+            )
+        is_time = [i == 0 for i in range(len(program.in_avals))]
+        in_time = regularity(program, is_time).smoothness
+        in_state = regularity(program, [not x for x in is_time]).smoothness
+        return dataclasses.replace(
+            unread,
+            switches=in_time > Smoothness.CONTINUOUS,
+            is_polynomial=in_state <= Smoothness.POLYNOMIAL,
+        )
+
+    def on(self, equation: Equation) -> "Distances":
+        """With the arguments of another gap."""
+        return dataclasses.replace(self, equation=equation)
+
+    def inside(self, interval: Interval, t: Scalar) -> Array:
+        """The nearest time to `t` that belongs to the step itself, and not to a date at
+        either of its ends, even if a test for that date allows for rounding."""
+        t = jnp.clip(t, interval.start, interval.end)
+        if not self.switches:
+            return t
+        size = jnp.maximum(abs(interval.t0), abs(interval.t1))
+        inset = lax.stop_gradient(jnp.minimum(_NEAR_A_DATE * size, interval.h / 16))
+        return jnp.clip(t, interval.t0 + inset, interval.t1 - inset)
 
     def __call__(self, t: Scalar, y: Tree) -> Each:
         value = self.function(self.equation.direction * t, y, self.equation.args)
@@ -96,13 +142,19 @@ class Distances:
     def any_is_outside(self, t: Scalar, y: Tree) -> Array:
         return any_of(is_outside(self(t, y)))
 
-    def may_feel_noise(self) -> bool:
-        """False only if the zeros in the fields prove that no noise moves them."""
-        t, y = self.equation.t, self.equation.y
-        noise = jax.ShapeDtypeStruct(
-            (self.equation.num_motions,), coordinates.dtype_of(y)
+    def where_defined(self, t: Scalar, y: Tree) -> tuple[Tree, Array]:
+        """`y`, or the start of the solve if the distances or their slopes are not numbers
+        at `y`; and whether they are. A NaN would reach the gradient of all the paths."""
+        if self.is_polynomial:
+            return y, jnp.ones((), bool)
+        ones = jax.tree.map(jnp.ones_like, y)
+        values, slopes = without_derivatives(
+            lambda: jax.jvp(lambda y: self(t, y), (y,), (ones,))
         )
-        return not is_zero(lambda noise: Response(self, t, y)(noise), noise)
+        is_defined = ~any_of(
+            jnp.isnan(values) | (is_outside(values) & ~jnp.isfinite(slopes))
+        )
+        return where(is_defined, y, lax.stop_gradient(self.equation.y)), is_defined
 
     def drift(self, t: Scalar, y: Tree, duration: Scalar) -> Tree:
         return self.equation.vf_prod(t, y, self.equation.drift_controls(duration))
@@ -123,12 +175,21 @@ class Response:
         self.no_noise = jnp.zeros_like(self.values, shape=(motions,))
 
     def __call__(self, noise: Noise) -> Each:
-        return self._along(on_every_device(self.diffusion(noise)))
+        return self.slopes(self.diffusion(noise))
 
     def loadings(self, which: Which) -> Noise:
         """Gᵀ∇d, for the one distance that `which` picks."""
         _, transposed = jax.vjp(self, self.no_noise)
         return where_finite(transposed(which.astype(self.values.dtype))[0])
+
+    def unit_loadings(self, which: Which, volatilities: Each) -> Noise:
+        """The noise of size 1 that moves that distance inwards the most, or else zero."""
+        volatility = picked(which, volatilities)
+        return self.loadings(which) / jnp.where(volatility > 0, volatility, 1)
+
+    def slopes(self, change: Tree) -> Each:
+        """How much a small `change` of the state moves the distances."""
+        return self._along(on_every_device(change))
 
     def volatilities(self) -> Each:
         """|Gᵀ∇d| for each distance, or 0 where it has no derivative."""
@@ -140,18 +201,22 @@ class Response:
             colours = colouring(self, self.no_noise)
         num_colours = int(colours.max(initial=-1)) + 1
 
+        # In other units, a square could leave the range of the dtype.
+        units = lax.stop_gradient(where_finite(abs(self.values)))
+        units = jnp.where(units > 0, units, 1)
+
         def of_colour(colour: Array | int) -> Each:
-            return (
-                where_finite(self(jnp.asarray(colours == colour, self.values.dtype))) ** 2
-            )
+            noise = jnp.asarray(colours == colour, self.values.dtype)
+            return where_finite(self(noise) / units) ** 2
 
         def of_distance(number: Array | int) -> Each:
             which = jnp.arange(count) == number
-            return jnp.where(which, jnp.sum(self.loadings(which) ** 2), 0)
+            loadings = self.loadings(which) / picked(which, units)
+            return jnp.where(which, jnp.sum(loadings**2), 0)
 
         if count < num_colours and num_colours > FEW_MOTIONS:
-            return root(self._sum(of_distance, count))
-        return root(self._sum(of_colour, num_colours))
+            return units * root(self._sum(of_distance, count))
+        return units * root(self._sum(of_colour, num_colours))
 
     def _sum(self, summand: Callable[[Array | int], Each], count: int) -> Each:
         if count > FEW_MOTIONS:

@@ -41,7 +41,7 @@ class Crossing:
     def __init__(self, bridge: Bridge, has_crossed: Which, draws: Draws):
         self.bridge = bridge
         self.distances = bridge.distances
-        spreads = bridge.volatilities * bridge.root_h
+        spreads = bridge.spreads
         # An end that is not a number says only that it is outside.
         before = jnp.where(jnp.isfinite(bridge.before), bridge.before, 1)
         after = jnp.where(jnp.isfinite(bridge.after), bridge.after, -before)
@@ -55,21 +55,23 @@ class Crossing:
         self.slack = float(jnp.finfo(before.dtype).eps) ** 0.5
 
         # The state is on a bridge too.
-        diffusion = bridge.response.diffusion
-        spread = root(self.share * (1 - self.share)) * bridge.root_h
-        self.wiggle = diffusion(spread * draws.of_state)
-        volatility = picked(self.first, bridge.volatilities)
-        self.has_noise = volatility > 0
-        unit = bridge.response.loadings(self.first) / jnp.where(
-            self.has_noise, volatility, 1
-        )
-        self.inwards = diffusion(bridge.root_h * unit)  # by one standard deviation
+        response = bridge.response
+        noise = root(self.share * (1 - self.share)) * bridge.root_h * draws.of_state
+        self.wiggle = response.diffusion(noise)
+        unit = response.unit_loadings(self.first, bridge.volatilities)
+        self.inwards = response.diffusion(bridge.root_h * unit)  # by one deviation
+
+        # The first distance, as it would be if the boundary were flat.
+        self.spread = picked(self.first, spreads)
+        self.drop = picked(self.first, jnp.where(after < 0, before - after, 0))
+        on_chord = before + self.share * (after - before)
+        self.flat_distance = picked(self.first, on_chord + response(noise))
 
     def point(self, is_wanted: Array) -> Point:
         """On the boundary of the region, or just after a jump across it."""
         by_noise, is_sound = self._moved_by_noise()
         if self.distances.equation.signals:
-            is_sound &= ~self.bridge.is_outside_at_an_end()
+            is_sound &= ~jnp.any(self.bridge.is_outside)
         return lax.cond(
             eqxi.unvmap_any(is_wanted & ~is_sound),
             lambda: where(is_sound, by_noise, self._by_bisection()),
@@ -79,39 +81,50 @@ class Crossing:
     def _moved_by_noise(self) -> tuple[Point, Array]:
         """The bridge's state, moved onto the boundary in the way that the noise would.
 
-        That has the exact law for a flat boundary. For any other it may fail, and so this
-        also says whether the point is on the region's boundary, and within reach.
+        That has the exact law for a flat boundary. What a curved one leaves over is made
+        up by the time and the noise together, each as far as it moves the distance. That
+        may fail, and so this also says whether the point is on the region's boundary,
+        and within reach.
         """
+        has_noise = self.spread > 0
+        spread = jnp.where(has_noise, self.spread, 1)
+        size = jnp.hypot(self.drop, spread)
 
-        def distance(push: Array) -> Array:
-            return picked(self.first, self.distances(*self._at(self.share, push)))
+        def place(x: Array) -> tuple[Array, Array]:
+            share = jnp.clip(self.share - x * self.drop / size, 0, 1)
+            return share, x * spread / size - self.flat_distance / spread
 
-        def newton(push: Array, _: None) -> tuple[Array, None]:
-            value, slope = jax.jvp(distance, (push,), (jnp.ones_like(push),))
+        def distance(x: Array) -> Array:
+            return picked(self.first, self.distances(*self._at(*place(x), height=1.0)))
+
+        def newton(x: Array, _: None) -> tuple[Array, None]:
+            value, slope = jax.jvp(distance, (x,), (jnp.ones_like(x),))
             is_usable = jnp.isfinite(value) & (abs(slope) > 0)
             change = jnp.where(is_usable, value, 0) / jnp.where(is_usable, slope, 1)
-            return jnp.clip(push - change, -2 * _REACH, 2 * _REACH), None
+            return jnp.clip(x - change, -2 * _REACH, 2 * _REACH), None
 
-        push, _ = lax.scan(newton, 0 * self.share, length=_NEWTON_STEPS)
-        point = self._at(self.share, push)
+        x, _ = lax.scan(newton, 0 * self.share, length=_NEWTON_STEPS)
+        share, push = place(x)
+        point = self._at(share, push, height=1.0)
         values = self.distances(*point)
         allowed = self.slack * self.scales
         is_placed = jnp.where(self.first, abs(values) <= allowed, values >= -allowed)
-        return point, self.has_noise & jnp.all(is_placed) & (abs(push) < _REACH)
+        return point, has_noise & jnp.all(is_placed) & (abs(push) < _REACH)
 
     def _by_bisection(self) -> Point:
         """A crossing on the way from the start, through the bridge's state, to the end.
 
         If that way stays inside, it searches outwards from the bridge's state.
         """
-        is_early = self.distances.any_is_outside(*self._at(self.share, 0.0))
+        is_early = self.distances.any_is_outside(*self._at(self.share, 0.0, height=1.0))
         is_late = ~is_early & jnp.any(is_outside(self.bridge.after))
         first_share = jnp.where(is_early, 0, self.share)
         last_share = jnp.where(is_late, 1, self.share)
         last_push = jnp.where(is_early | is_late, 0, -_REACH).astype(self.share.dtype)
 
         def along(x: Array) -> Point:
-            return self._at(first_share + x * (last_share - first_share), x * last_push)
+            share = first_share + x * (last_share - first_share)
+            return self._on_the_way(share, x * last_push)
 
         x = _bisected(lambda x: self.distances.any_is_outside(*along(x)), 0 * self.share)
         values = self.distances(*along(x))
@@ -126,12 +139,17 @@ class Crossing:
         is_found = is_early | is_late | jnp.any(is_outside(values))
         return along(jnp.where(is_found, x, 0))
 
-    def _at(self, share: Array, push: Array | float) -> Point:
-        """On the way through the bridge's state, and so many deviations inwards."""
-        y0 = self.bridge.y0
+    def _on_the_way(self, share: Array, push: Array) -> Point:
+        """From the start, through the bridge's state, to the end."""
         rising = share / jnp.where(self.share > 0, self.share, 1)
         falling = (1 - share) / jnp.where(self.share < 1, 1 - self.share, 1)
-        height = jnp.where(share < self.share, rising, falling)
+        return self._at(
+            share, push, height=jnp.where(share < self.share, rising, falling)
+        )
+
+    def _at(self, share: Array, push: Array | float, *, height: Array | float) -> Point:
+        """Off the chord by a `height` of the wiggle, and so many deviations inwards."""
+        y0 = self.bridge.y0
         y = add(add(y0, share, self.bridge.chord), height, self.wiggle)
         y = add(y, push, self.inwards)
         equation = self.distances.equation
@@ -143,7 +161,7 @@ class Crossing:
         interval = self.bridge.interval
         t = interval.t0 + share.astype(jnp.result_type(interval.h)) * interval.h
         # A barrier may switch at an end of the step.
-        inside = jnp.clip(t, interval.start, interval.end)
+        inside = self.distances.inside(interval, t)
         return Point(lax.stop_gradient(inside - t) + t, y)
 
     def _signals_off_the_chord(self, share: Array) -> Tree:

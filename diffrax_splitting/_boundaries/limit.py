@@ -7,6 +7,7 @@ as far as the block's noise and drift may. A boundary within their reach must lo
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import optimistix as optx
 from jax import lax
 from jaxtyping import Array
 
@@ -14,9 +15,9 @@ from .._backend.compiler import on_every_device
 from .._backend.loops import without_derivatives
 from .._sde.structure import independent_diffusion, patternless_signs
 from .._util import checks
-from .._util.trees import add
+from .._util.trees import add, difference, where_finite
 from .._util.types import Tree
-from .distances import Distances, Each, Noise, Response, least
+from .distances import Distances, Each, Noise, Response, least, picked
 
 # A distance may bend by this multiple of the root of the tolerance, over the probes.
 _BENDING = 8
@@ -24,6 +25,7 @@ _MOST_BENDING = 1 / 2
 # λh may be this multiple of it, where the drift damps the noise at the rate λ.
 _DAMPING = 4
 _SHORTENING = 2
+_LOOSEST = 0.03  # of the tolerances, as a pure number
 
 
 class Proposal(NamedTuple):
@@ -33,7 +35,9 @@ class Proposal(NamedTuple):
     y: Tree
     h: Array
     num_steps: int
-    tolerance: Array
+    shortest: Array  # of the steps that it can take
+    rtol: Array
+    atol: Array
 
 
 def longest_step(distances: Distances, proposal: Proposal, is_inside: Array) -> Array:
@@ -44,16 +48,13 @@ def longest_step(distances: Distances, proposal: Proposal, is_inside: Array) -> 
 
 
 def _shortened(distances: Distances, proposal: Proposal) -> Array:
-    response = Response(distances, proposal.t, proposal.y)
-    directions = _directions(response)
-    # A test of the ends alone meets the tolerance on steps as short as this.
-    share = proposal.tolerance**2
     elapsed = proposal.t - distances.equation.t
-    shortest = share * jnp.maximum(elapsed, share * proposal.h)
 
     def is_too_long(h: Array) -> Array:
-        probes = _Probes(distances, proposal._replace(h=h), response.values, directions)
-        return (h > shortest) & probes.find_fault()
+        probes = _Probes(distances, proposal._replace(h=h))
+        # A test of the ends alone meets the tolerance on steps as short as this.
+        enough = jnp.maximum(probes.tolerance**2 * elapsed, proposal.shortest / 8)
+        return (h > enough) & probes.find_fault()
 
     h = on_every_device(lax.stop_gradient(proposal.h))
     return lax.while_loop(is_too_long, lambda h: h / _SHORTENING, h)
@@ -68,33 +69,43 @@ def _directions(response: Response) -> list[Noise]:
         return [generic] * count
     volatilities = response.volatilities()
     nearest = least(jnp.where(volatilities > 0, response.values / volatilities, jnp.inf))
-    loadings = response.loadings(nearest)
-    size = jnp.linalg.norm(loadings)
-    return [jnp.where(size > 0, loadings / size, abs(generic)), generic]
+    across = response.unit_loadings(nearest, volatilities)
+    return [jnp.where(picked(nearest, volatilities) > 0, across, abs(generic)), generic]
 
 
 class _Probes:
-    def __init__(
-        self,
-        distances: Distances,
-        proposal: Proposal,
-        here: Each,
-        directions: list[Noise],
-    ):
+    def __init__(self, distances: Distances, proposal: Proposal):
         self.distances = distances
         self.proposal = proposal
-        self.here = here
-        self.directions = directions
+        # A field may have a pole where the block starts, and a date is no part of it.
+        self.t = proposal.t + proposal.h / 2
+        response = Response(distances, self.t, proposal.y)
+        self.here = response.values
+        self.directions = _directions(response)
         self.duration = proposal.num_steps * proposal.h
+        self.tolerance = self._relative_tolerance(response)
         # A block goes further than so many deviations with a chance below the tolerance.
-        self.deviations = jnp.sqrt(2 * jnp.log(1 / jnp.minimum(proposal.tolerance, 0.1)))
+        self.deviations = jnp.sqrt(2 * jnp.log(1 / self.tolerance))
+
+    def _relative_tolerance(self, response: Response) -> Array:
+        """`atol` is a length, so it counts by how far the path has come, or may go."""
+        proposal = self.proposal
+        root_duration = jnp.sqrt(self.duration).astype(self.here.dtype)
+        moves = [
+            difference(proposal.y, self.distances.equation.y),
+            self.distances.drift(self.t, proposal.y, self.duration),
+            [response.diffusion(root_duration * x) for x in self.directions],
+        ]
+        length = optx.max_norm(where_finite(moves)).astype(proposal.atol.dtype)
+        tolerance = proposal.rtol + proposal.atol / length
+        return jnp.clip(jnp.fmin(tolerance, _LOOSEST), jnp.finfo(tolerance.dtype).eps)
 
     def find_fault(self) -> Array:
         half, whole = self._along_drift()
         approach = jnp.maximum(self.here - jnp.minimum(half, whole), 0)
         change = abs(whole - self.here)
         bending = abs(whole - 2 * half + self.here)
-        root_tolerance = jnp.sqrt(self.proposal.tolerance)
+        root_tolerance = jnp.sqrt(self.tolerance)
         is_damped = is_narrow = jnp.zeros((), bool)
         for direction in self.directions:
             (up, drift_up), (down, drift_down) = (
@@ -114,18 +125,20 @@ class _Probes:
         return is_narrow | ~jnp.all(is_far | is_flat)
 
     def _along_drift(self) -> list[Each]:
-        t = self.proposal.t
+        t = self.t
         y = self.proposal.y
         values = []
         for _ in range(2):
-            y = self._moved(y, self.distances.drift(t, y, self.duration / 2))
+            y = self._moved(
+                y, self.distances.drift(t + self.duration / 4, y, self.duration / 2)
+            )
             t = t + self.duration / 2
             values.append(self.distances(t, y))
         return values
 
     def _along_noise(self, direction: Noise) -> tuple[Each, Each]:
         """The distances at the end of its reach, and what one step's drift adds there."""
-        t = self.proposal.t
+        t = self.t
         y = self.proposal.y
         reach = self.deviations * jnp.sqrt(self.duration)
         # In two legs, so that a change in the diffusion shows as a bend.

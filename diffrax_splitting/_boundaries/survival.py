@@ -1,74 +1,167 @@
 """The chance that a path has stayed inside, given the ends of its steps."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._backend.loops import refusing_derivatives, with_derivative_of
 from .._sde.equation import Equation
 from .._sde.interval import Interval
+from .._util.special import root
 from .._util.trees import where
-from .._util.types import Field, Scalar, Tree
-from .bridge import Bridge, Taken
-from .distances import Distances, least, product_of
+from .._util.types import Scalar, Tree
+from .bridge import Bridge
+from .distances import Distances, Each, Response, Which, any_of, product_of
+from .randomness import Reach
+from .resolution import NEVER, resolution_of
+from .smoothing import Reading, for_kink, least_with_kink
 
-# A step that is less likely than this to have left does no harm if it is unresolved.
-_NEGLIGIBLE = 1e-3
-# Beyond this exponent the chance of a dip is below any rounding.
-_NEVER = 100.0
+# A path fails once steps that no bridge describes leave its chance in so much doubt.
+_MOST_DOUBT = 1e-3
+# The spread on a date is at least this share of what it would be at the first state.
+_LEAST_SPREAD = 1 / 8
+_OF_DERIVATIVE = (
+    "`survival` has a derivative only if Brownian noise moves each distance that is "
+    "random; got one that randomness reaches only through jumps or through the drift. "
+    "Its chance is 0 or 1 on each path, so autodiff would give 0. Take finite "
+    "differences on the same keys, or smooth the condition in the payoff."
+)
 
 
 class SurvivalState(NamedTuple):
-    chance: Array
-    riskiest: Taken  # of the steps that ended inside
-    risk: Array  # its chance of having left
+    settled: Array  # the chance, without the factors of the `latest` readings
+    latest: Reading
+    doubt: Array  # by how much the chance may be too low
+    has_left: Which  # at some reading
+    has_felt_noise: Which
+
+    @property
+    def chance(self) -> Array:
+        return self.settled * product_of(self.latest.smoothed())
 
     @property
     def is_inside(self) -> Array:
-        return self.chance > 0
+        return self.settled * product_of(self.latest.factor) > 0
+
+    @property
+    def is_unresolved(self) -> Array:
+        return self.doubt > _MOST_DOUBT
 
 
 @dataclasses.dataclass(frozen=True)
 class Survival:
-    distance: Field
+    """`is_unbroken` says that each bridge starts where the last one ended."""
 
-    def distances(self, equation: Equation) -> Distances:
-        return Distances("survival", self.distance, equation)
+    distances: Distances
+    reach: Reach
+    is_unbroken: bool
 
-    def initial_state(self, equation: Equation, t: Scalar) -> SurvivalState:
-        distances = self.distances(equation)(t, equation.y)
-        chance = jnp.all(distances > 0).astype(distances.dtype)
-        return SurvivalState(chance, Taken.at(t, equation.y), jnp.zeros_like(chance))
+    def initial_state(self, t: Scalar) -> SurvivalState:
+        values = self.distances(t, self.distances.equation.y)
+        zeros = jnp.zeros_like(values)
+        no = jnp.zeros_like(values, bool)
+        # The start is not random, so nothing of it is smoothed.
+        latest = Reading(factor=(values > 0).astype(values.dtype), c=zeros, a=zeros)
+        if not self.is_unbroken:
+            value = lax.stop_gradient(values)
+            latest = latest._replace(value=value, spread=zeros, ends_bridge=~no)
+        return SurvivalState(1 + zeros[0], latest, zeros[0], no, no)
 
     def at_point(
-        self, equation: Equation, here: Taken, state: SurvivalState
+        self, equation: Equation, interval: Interval, point: Tree, state: SurvivalState
     ) -> SurvivalState:
-        has_left = self.distances(equation).any_is_outside(here.interval.t0, here.y0)
-        return state._replace(chance=jnp.where(has_left, 0, state.chance))
+        distances = self.distances.on(equation)
+        t, y = point
+        y, is_defined = distances.where_defined(t, y)
+        response = Response(distances, t, y)
+        values = response.values
+        # Without a floor, a variance at zero would leave no width to smooth over.
+        least = Response(distances, t, lax.stop_gradient(equation.y)).volatilities()
+        larger = jnp.maximum(response.volatilities(), _LEAST_SPREAD * least)
+        spread = larger * root(interval.h).astype(values.dtype)
+        has_spread = is_defined & (spread > 0) & jnp.isfinite(values)
+        new = Reading(
+            factor=(is_defined & (values > 0)).astype(values.dtype),
+            c=jnp.where(has_spread, values, 0) / jnp.where(has_spread, spread, 1),
+            a=jnp.zeros_like(values),
+            value=lax.stop_gradient(values),
+            spread=lax.stop_gradient(jnp.where(has_spread, spread, 0)),
+            ends_bridge=jnp.zeros_like(has_spread),
+        )
+
+        # A reading that only repeats the last adds its test, and nothing to smooth.
+        last = state.latest
+        is_repeat = last.is_repeated_by(values, spread)
+        is_smoothed = jnp.logical_or(last.ends_bridge, last.spread > 0)  # pyright: ignore
+        merged = where(is_smoothed, last, new)._replace(factor=last.factor * new.factor)
+        return state._replace(
+            settled=state.settled * product_of(jnp.where(is_repeat, 1, last.smoothed())),
+            latest=where(is_repeat, merged, new),
+            has_left=state.has_left | (values <= 0),
+            has_felt_noise=state.has_felt_noise | has_spread,
+        )
 
     def across(
         self, equation: Equation, interval: Interval, ends: Tree, state: SurvivalState
     ) -> SurvivalState:
-        bridge = Bridge(self.distances(equation), interval, *ends)
-        stays = product_of(1 - jnp.exp(-jnp.minimum(bridge.exponents(), _NEVER)))
-        stays = jnp.where(bridge.is_outside_at_an_end(), 0, stays)
-        stays = equation.reused(stays, interval)
-        chance = state.chance * stays
-
-        risk = jnp.where(chance > 0, 1 - stays, 0)
-        taken = Taken.of(interval, *ends)
-        riskiest, risk = lax.stop_gradient(
-            where(risk > state.risk, (taken, risk), (state.riskiest, state.risk))
+        distances = self.distances.on(equation)
+        (y0, is_first_defined), (y1, is_last_defined) = (
+            distances.where_defined(distances.inside(interval, t), y)
+            for t, y in zip((interval.t0, interval.t1), ends, strict=True)
         )
-        return SurvivalState(chance, riskiest, risk)
+        is_defined = is_first_defined & is_last_defined
+        bridge = Bridge(distances, interval, y0, y1)
+        scaled = bridge.ends(least_with_kink)
+        exponents = scaled.exponents()
+        resolution = resolution_of(bridge, exponents)
+        exponents = jnp.where(resolution.is_unresolved, resolution.exponents, exponents)
+        stays = 1 - jnp.exp(-jnp.minimum(exponents, NEVER))
+        stays = jnp.where(bridge.is_outside | ~is_defined, 0, stays)
+        stays = equation.reused(stays, interval)
 
-    def is_unresolved(
-        self, state: SurvivalState, equation_in: Callable[[Array], Equation]
-    ) -> Array:
-        distances = self.distances(equation_in(state.riskiest.cell))
-        bridge = Bridge.across(distances, state.riskiest)
-        is_unresolved = bridge.is_unresolved(least(bridge.exponents()))
-        return (state.risk > _NEGLIGIBLE) & is_unresolved
+        has_kinks = scaled.has_bridge & ~resolution.is_unresolved & is_defined
+        a, c = (jnp.where(has_kinks, x, 0) for x in (scaled.a, scaled.c))
+        latest = Reading(factor=stays, c=c, a=jnp.maximum(a, 0))
+        earlier = state.latest.factor
+        if not self.is_unbroken:
+            earlier, starts_with_kink = _before_bridge(state.latest, bridge)
+            kink = jnp.where(starts_with_kink, jnp.maximum(c, 0) * for_kink(a), 0)
+            latest = latest._replace(
+                factor=stays + kink,
+                value=lax.stop_gradient(bridge.after),
+                spread=lax.stop_gradient(jnp.where(bridge.has_noise, bridge.spreads, 0)),
+                ends_bridge=bridge.has_noise,
+            )
+        settled = state.settled * product_of(earlier)
+        surely_stays = product_of(jnp.where(resolution.is_unresolved, stays, 1))
+        may_stay = product_of(jnp.where(resolution.is_unresolved, 1, stays))
+        return SurvivalState(
+            settled=settled,
+            latest=latest,
+            doubt=state.doubt
+            + lax.stop_gradient(settled * may_stay * (1 - surely_stays)),
+            has_left=state.has_left | (bridge.after <= 0),
+            has_felt_noise=state.has_felt_noise | bridge.has_noise,
+        )
+
+    def with_right_derivative(self, chances: Array, state: SurvivalState) -> Array:
+        """The `chances` at the listed times, whose derivative is right or is refused."""
+        if (self.reach.at_all & ~self.reach.by_noise).any():
+            return refusing_derivatives(chances, _OF_DERIVATIVE)
+        # The program does not show a zero in the diffusion, if that zero is traced.
+        has_no_noise = state.has_left & ~state.has_felt_noise & self.reach.by_noise
+        return with_derivative_of(
+            chances, chances * jnp.where(any_of(has_no_noise), jnp.nan, 1)
+        )
+
+
+def _before_bridge(last: Reading, bridge: Bridge) -> tuple[Each, Which]:
+    """The factor of the `last` reading, and whether the bridge starts with a kink."""
+    assert last.ends_bridge is not None
+    continues = bridge.has_noise & last.is_repeated_by(bridge.before, bridge.spreads)
+    # The bridge holds the same test, and a zero here would hide its kink.
+    factor = jnp.where(last.ends_bridge | (bridge.before > 0), last.factor, 1)
+    return jnp.where(continues, factor, last.smoothed()), ~(continues & last.ends_bridge)

@@ -13,23 +13,27 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._backend.loops import refusing_derivatives
 from .._brownian import nodes
 from .._brownian.descent import CROSSING_DRAWS, Source
 from .._brownian.normals import normal, uniform
 from .._sde.equation import Equation
 from .._sde.interval import Address, Interval
-from .._util import checks
 from .._util.trees import where
-from .._util.types import Field, Scalar, Tree
+from .._util.types import Scalar, Tree
 from .bridge import Bridge, Taken
-from .distances import Distances, Which, any_of, is_outside, least
+from .distances import Distances, Which, any_of, is_outside
 from .hit import Crossing, Draws, Point
+from .randomness import Reach
+from .resolution import resolution_of
 
 _TEST, _TIME_NORMAL, _TIME_UNIFORM, _BRIDGE = (range(i, i + 1) for i in CROSSING_DRAWS)
 _OF_DERIVATIVE = (
-    "A derivative through `until` holds fixed whether each path hits, so it misses the "
-    "change in the chance of a hit. For the derivative of a mean, pass the distance as "
-    '`survival` instead, and multiply the payoff by `stats["survival"]`.'
+    "A derivative through `until` would be wrong, since randomness reaches the distance: "
+    "autodiff holds fixed whether and in which step each path hits. Pass the distance as "
+    '`survival` instead, and multiply the payoff by `stats["survival"]`. A mean exit '
+    "time is the integral of that chance over time. If no Brownian noise moves the "
+    "distance itself, take finite differences on the same keys."
 )
 
 
@@ -37,6 +41,7 @@ class UntilState(NamedTuple):
     last: Taken  # If the path stopped between steps, this one has no length.
     has_stopped: Array
     has_crossed: Which  # within that step
+    is_unresolved: Array  # whether it stopped since it may or may not have crossed
 
     @property
     def is_inside(self) -> Array:
@@ -55,54 +60,66 @@ class Stop(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Until:
-    distance: Field
+    distances: Distances
+    reach: Reach
     seed: tuple[Array, Array]
 
-    def distances(self, equation: Equation) -> Distances:
-        return Distances("until", self.distance, equation)
-
-    def initial_state(self, equation: Equation, t: Scalar) -> UntilState:
-        is_beyond = is_outside(self.distances(equation)(t, equation.y))
+    def initial_state(self, t: Scalar) -> UntilState:
+        y0 = self.distances.equation.y
+        is_beyond = is_outside(self.distances(t, y0))
         return UntilState(
-            last=Taken.at(t, equation.y),
+            last=Taken.at(t, y0),
             has_stopped=jnp.any(is_beyond),
             has_crossed=jnp.zeros_like(is_beyond),
+            is_unresolved=jnp.zeros((), bool),
         )
 
-    def at_point(self, equation: Equation, here: Taken, state: UntilState) -> UntilState:
-        """`here` is a step of no length."""
-        stops = self.distances(equation).any_is_outside(here.interval.t0, here.y0)
+    def at_point(
+        self, equation: Equation, interval: Interval, point: Tree, state: UntilState
+    ) -> UntilState:
+        t, y = point
+        stops = self.distances.on(equation).any_is_outside(t, y)
+        here = Taken.at(t, y, interval.address)
         return state._replace(last=where(stops, here, state.last), has_stopped=stops)
 
     def across(
         self, equation: Equation, interval: Interval, ends: Tree, state: UntilState
     ) -> UntilState:
-        bridge = Bridge(self.distances(equation), *lax.stop_gradient((interval, *ends)))
+        bridge = Bridge(
+            self.distances.on(equation), *lax.stop_gradient((interval, *ends))
+        )
+        resolution = resolution_of(bridge, bridge.ends().exponents())
+        chances = jnp.exp(-resolution.exponents)
         assert interval.address is not None
-        chances = jnp.exp(-bridge.exponents())
         has_dipped = self._draw(interval.address, _TEST, chances, uniform) < chances
         has_crossed = (has_dipped | is_outside(bridge.after)).astype(chances.dtype)
         has_crossed = equation.reused(has_crossed, interval) > 0
-        stops = any_of(has_crossed) | bridge.is_outside_at_an_end()
-        following = UntilState(Taken.of(interval, *ends), stops, has_crossed)
+        is_sure = any_of((has_crossed & ~resolution.is_unresolved) | bridge.is_outside)
+        stops = is_sure | any_of(has_crossed)
+        following = UntilState(
+            Taken.of(interval, *ends), stops, has_crossed, stops & ~is_sure
+        )
         return where(state.has_stopped, state, following)
 
     def stop(self, state: UntilState, equation_in: Callable[[Array], Equation]) -> Stop:
         last = state.last
-        bridge = Bridge.across(self.distances(equation_in(last.cell)), last)
+        bridge = Bridge(
+            self.distances.on(equation_in(last.cell)), last.interval, last.y0, last.y1
+        )
         draws = Draws(
             of_time=self._draw(last.address, _TIME_NORMAL, bridge.before, normal),
             of_root=self._draw(last.address, _TIME_UNIFORM, bridge.before, uniform),
             of_state=self._draw(last.address, _BRIDGE, bridge.response.no_noise, normal),
         )
-        at_start = jnp.any(is_outside(bridge.before))
+        before = bridge.before
+        if self.reach.at_all.any():
+            before, _ = refusing_derivatives((before, bridge.spreads), _OF_DERIVATIVE)
+        at_start = jnp.any(is_outside(before))
         is_within = jnp.any(state.has_crossed) & ~at_start
         within = Crossing(bridge, state.has_crossed, draws).point(is_within)
         start = Point(jnp.asarray(last.interval.t0), last.y0)
         end = Point(jnp.asarray(last.interval.t1), last.y1)
         hit = where(is_within, within, where(at_start, start, end))
-        if bridge.distances.may_feel_noise():
-            hit = checks.warning_if_differentiated(hit, _OF_DERIVATIVE)
         return Stop(
             has_stopped=state.has_stopped,
             t=hit.t,
@@ -110,15 +127,6 @@ class Until:
             cell=last.cell,
             num_cells=last.cell + (last.address.size_or_one() > 0),
         )
-
-    def is_unresolved(
-        self, state: UntilState, equation_in: Callable[[Array], Equation]
-    ) -> Array:
-        last = lax.stop_gradient(state.last)
-        bridge = Bridge.across(self.distances(equation_in(last.cell)), last)
-        only_dipped = jnp.any(state.has_crossed) & ~bridge.is_outside_at_an_end()
-        first = least((~state.has_crossed).astype(bridge.before.dtype))
-        return only_dipped & bridge.is_unresolved(first)
 
     def _draw(self, address: Address, draw: range, like: Array, law: Callable) -> Array:
         """Random numbers of this step's own, as many as `like` has."""

@@ -20,6 +20,8 @@ from .._sde.noise import users_times
 from .._util.trees import instances_in, map_instances
 from .._util.types import Args, Flag, Scalar, SolverState, Tree
 
+_FIRST_STEPS = 8
+
 
 class Tabulation(enum.Enum):
     """For which terms dense output may keep a table of values instead."""
@@ -85,15 +87,19 @@ def _advice() -> str:
 
 
 def warning_of_saves(terms: dfx.AbstractTerm, interval: Interval, t: Array) -> Array:
-    """A zero. It warns if a time is saved off the nodes of a grid's first step, which
-    says that such times are about as many as the steps."""
+    """A zero. It warns if a time is saved off the nodes of a grid's first few steps,
+    which says that such times are not far fewer than the steps."""
     kinds = Terms(terms)
     is_slow = False
     for path in paths_in(terms)[:1]:
         if isinstance(path, AbstractLevyPath) and not isinstance(path, LevyTree):
             times = (*users_times(interval, kinds.direction), t * kinds.direction)
             low, high, saved = (path.position_of(x)[0] for x in lax.stop_gradient(times))
-            is_slow = (low == 0) & (high >= 1) & is_deep(saved, high - low)
+            is_slow = (
+                (low < _FIRST_STEPS * (high - low))
+                & (high - low >= 1)
+                & is_deep(saved, high - low)
+            )
     return (
         jnp.zeros((), jnp.float32) if is_slow is False else warning_if(is_slow, _advice)
     )

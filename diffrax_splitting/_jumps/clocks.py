@@ -1,4 +1,4 @@
-"""The jumps alone, over half a step in which nothing else moves the state.
+"""The jumps alone, over half a step in which only a linear drift moves the state.
 
 Each kind has a clock, which runs down at its rate and makes a jump when it reaches zero
 (Anderson, J. Chem. Phys. 127, 2007).
@@ -8,24 +8,30 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
+from .._analysis.dependence import reads
 from .._backend.compiler import on_every_device
 from .._backend.loops import bounded_loop, stopping_loop
 from .._backend.tuning import Lanes
 from .._brownian import coordinates
 from .._sde.equation import Equation
 from .._sde.interval import Interval
-from .._util.trees import total, where
+from .._util.special import root
+from .._util.trees import add, difference, subtract, total, where
 from .._util.types import Flag, Tree
 from . import draws
+from .decay import LinearDecay, Relaxing
 from .jumps import Jumps, after_jump, checked_derivative, rate_of
 
 # A derivative is quickest for the first few jumps of half a step. Nested scans take more.
 _STAGES = [(2,), (1, 32, 32, 32)]
 MOST_JUMPS = 32**3
+_GAUSS = (1 / 2 - 12**-0.5, 1 / 2 + 12**-0.5)
 
 
 class Clocks(NamedTuple):
@@ -62,10 +68,36 @@ class Moment(NamedTuple):
     """A path within half a step."""
 
     y: Tree
+    transient: Tree  # the part of `y` that a linear drift damps, if there is one
     watched: Tree  # what the `Watcher` keeps
     clocks: Clocks
     share: Array  # of the half step that has passed
-    due: Array  # the kind whose jump comes now, or -1 if the half step is over
+    # The kind whose jump comes now. It is -1 if the half step is over, and the number of
+    # kinds if the rates must only be read again.
+    due: Array
+    last_jump: Array | None  # its share, if the rates follow a decay
+
+
+class _Rates(NamedTuple):
+    """The jumps to expect in half a step, as lines over the share `length` of it."""
+
+    first: Float[Array, " kinds"]
+    slope: Float[Array, " kinds"] | None
+    length: Array
+
+    def at(self, passed: Array) -> Array:
+        return self.first if self.slope is None else self.first + self.slope * passed
+
+    def integral(self, passed: Array) -> Array:
+        return passed * self.at(passed / 2)
+
+    def waits(self, left: Array) -> Array:
+        """Until the integrals reach `left`."""
+        mean = self.first
+        if self.slope is not None:
+            square = self.first**2 + 2 * self.slope * left
+            mean = jnp.where(square > 0, (self.first + root(square)) / 2, 0)
+        return jnp.where(mean > 0, left / jnp.where(mean > 0, mean, 1), jnp.inf)
 
 
 def _is_due(moment: Moment) -> Array:
@@ -80,22 +112,38 @@ class HalfStep:
     equation: Equation
     interval: Interval  # of the whole step
     start: float  # as a share of that
+    decay: LinearDecay | None
 
-    def run(self, y: Tree, watched: Tree, clocks: Clocks) -> Moment:
+    def run(self, start: Relaxing, watched: Tree, clocks: Clocks) -> Moment:
         """If nothing jumps, this reads each rate once and draws nothing."""
         zero = jnp.zeros_like(clocks.log_likelihood)
-        first = Moment(y, watched, clocks, zero, due=jnp.zeros((), jnp.int32))
-        first = on_every_device(self._waited(first))
+        first = Moment(
+            y=start.y,
+            transient=start.transient,
+            watched=watched,
+            clocks=clocks,
+            share=zero,
+            due=jnp.zeros((), jnp.int32),
+            last_jump=zero if self._rates_follow_decay() else None,
+        )
         return stopping_loop(
             _is_due,
             self._turn,
-            first,
+            on_every_device(self._waited(first)),
             width=Lanes.for_jumping,
             derivable=lambda turn, first, _: bounded_loop(_is_due, turn, first, _STAGES),
         )
 
+    def _rates_follow_decay(self) -> bool:
+        t, y, args = self.equation.t, self.equation.y, self.equation.args
+        return self.decay is not None and reads(
+            lambda y: [rate_of(kind, t, y, args) for kind in self.kinds], y
+        )
+
     def _turn(self, number: Array, before: Moment) -> Moment:
         after = self._jumped(before)
+        if before.last_jump is not None:
+            after = where(before.due < len(self.kinds), after, before)
         clocks = after.clocks._replace(has_exploded=number + 1 >= MOST_JUMPS)
         return where(_is_due(before), self._waited(after._replace(clocks=clocks)), before)
 
@@ -104,44 +152,73 @@ class HalfStep:
         share = self.start + share.astype(jnp.result_type(interval.t0)) / 2
         return jnp.clip(interval.t0 + share * interval.h, interval.start, interval.end)
 
-    def _waited(self, now: Moment) -> Moment:
-        """Runs the clocks down to the next jump, or to the end of the half step."""
-        clocks = now.clocks
-        dtype = clocks.left.dtype
-        t = self._time((now.share + 1) / 2)
+    def _expected(self, y: Tree, dtype: DTypeLike) -> Float[Array, " kinds"]:
+        # The time is the same after each jump, or the count would be biased.
+        t = self.interval.at(self.start + 1 / 4)
+        duration = jnp.asarray(self.interval.h / 2, dtype)
 
-        def expected(kind: Jumps) -> Array:
-            rate = rate_of(kind, t, now.y, self.equation.args).astype(dtype)
-            return checked_derivative(
-                kind, rate * jnp.asarray(self.interval.h / 2, dtype)
+        def of(kind: Jumps) -> Array:
+            rate = rate_of(kind, t, y, self.equation.args).astype(dtype)
+            return checked_derivative(kind, rate * duration)
+
+        return jnp.stack([of(kind) for kind in self.kinds])
+
+    def _rates(self, now: Moment) -> tuple[_Rates, Array]:
+        """From now on, and whether they are all finite and not negative."""
+        dtype = now.share.dtype
+        if self.decay is None or now.last_jump is None:
+            rates = self._expected(now.y, dtype)
+            return _Rates(rates, None, 1 - now.share), _are_rates(rates)
+
+        # A decay slows, so the stretches over which it is nearly a line grow.
+        stretch = (1 / self.decay.fastest.astype(dtype) + now.share - now.last_jump) / 2
+        length = jnp.minimum(stretch, 1 - now.share)
+        early, late = (
+            self._expected(
+                self.decay.relaxed(Relaxing(now.y, now.transient), x * length).y, dtype
             )
+            for x in _GAUSS
+        )
+        mean = (early + late) / 2
+        change = jnp.clip((late - early) / (_GAUSS[1] - _GAUSS[0]), -2 * mean, 2 * mean)
+        slope = change / jnp.where(length > 0, length, 1)
+        return _Rates(mean - change / 2, slope, length), _are_rates(early) & _are_rates(
+            late
+        )
 
-        # These count the jumps to expect in half a step.
-        rates = jnp.stack([expected(kind) for kind in self.kinds])
+    def _waited(self, now: Moment) -> Moment:
+        """Runs the clocks down to the next jump, or as far as the rates are known."""
+        clocks = now.clocks
+        rates, are_good = self._rates(now)
         is_idle = clocks.has_failed | self.watcher.has_stopped(now.watched)
-        is_bad = ~is_idle & ~jnp.all((rates >= 0) & (rates < jnp.inf))
-        rates = jnp.where(is_idle | is_bad, 0, rates)
+        is_bad = ~is_idle & ~are_good
+        none = jax.tree.map(jnp.zeros_like, rates)._replace(length=1 - now.share)
+        rates = where(is_idle | is_bad, none, rates)
         fixed = lax.stop_gradient(rates)
 
-        waits = jnp.where(
-            fixed > 0, clocks.left / jnp.where(fixed > 0, fixed, 1), jnp.inf
-        )
-        kind, wait = _soonest(waits)
-        jumps = wait < 1 - now.share
-        passed = jnp.where(jumps, wait, 1 - now.share)
+        kind, wait = _soonest(fixed.waits(clocks.left))
+        jumps = wait < fixed.length
+        passed = jnp.where(jumps, wait, fixed.length)
         is_jumping = jumps & (jnp.arange(len(self.kinds)) == kind)
         # It is zero, and has the derivatives of log λ at a jump, less ∫λ dt.
-        change = rates - fixed
-        relative = jnp.where(is_jumping, change / jnp.where(fixed > 0, fixed, 1), 0)
-        score = total(list(jnp.log1p(relative) - passed * change))
+        change = subtract(rates, fixed)
+        at_jump = jnp.where(
+            is_jumping & (fixed.at(passed) > 0), fixed.at(passed), jnp.inf
+        )
+        score = total(
+            list(jnp.log1p(change.at(passed) / at_jump) - change.integral(passed))
+        )
         clocks = clocks._replace(
-            left=jnp.maximum(clocks.left - passed * fixed, 0),
+            left=jnp.maximum(clocks.left - fixed.integral(passed), 0),
             log_likelihood=clocks.log_likelihood + score,
             has_bad_rate=clocks.has_bad_rate | is_bad,
         )
-        return Moment(
-            now.y, now.watched, clocks, now.share + passed, jnp.where(jumps, kind, -1)
-        )
+        if self.decay is not None:
+            y, transient = self.decay.relaxed(Relaxing(now.y, now.transient), passed)
+            now = now._replace(y=y, transient=transient)
+        if_no_jump = jnp.where(fixed.length < 1 - now.share, len(self.kinds), -1)
+        due = jnp.where(jumps, kind, if_no_jump).astype(jnp.int32)
+        return now._replace(clocks=clocks, share=now.share + passed, due=due)
 
     def _jumped(self, now: Moment) -> Moment:
         clocks = now.clocks
@@ -151,15 +228,23 @@ class HalfStep:
         t = self._time(now.share)
         y = now.y
         for i, kind in enumerate(self.kinds):
-            y = where(is_due[i], after_jump(kind, t, now.y, self.equation.args, key), y)
+            y = after_jump(kind, t, y, self.equation.args, key=key, is_due=is_due[i])
 
         wait = draws.wait(self.seed, now.due, number + 1, clocks.left.dtype)
         clocks = clocks._replace(
             left=jnp.where(is_due, wait, clocks.left),
             counts=clocks.counts + is_due.astype(jnp.int32),
         )
+        if self.decay is not None:
+            now = now._replace(transient=add(now.transient, 1, difference(y, now.y)))
+        if now.last_jump is not None:
+            now = now._replace(last_jump=now.share)
         watched = self.watcher.at_point(t, y, now.watched)
         return now._replace(y=y, watched=watched, clocks=clocks)
+
+
+def _are_rates(values: Array) -> Array:
+    return jnp.all((values >= 0) & (values < jnp.inf))
 
 
 def _soonest(waits: Array) -> tuple[Array, Array]:

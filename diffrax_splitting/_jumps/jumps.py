@@ -6,13 +6,22 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
+from .._analysis.cost import is_network
+from .._analysis.smoothness import Smoothness, regularity
+from .._backend.loops import refusing_derivatives
 from .._util import checks
 from .._util.display import as_call
+from .._util.trees import where
 from .._util.types import Args, Field, Scalar, Tree
 
 Effect = Callable[[Scalar, Tree, Args, Array], Tree]
+ONE_KIND = (
+    "For many, pass one `Jumps` whose rate is the sum of theirs, and whose effect draws "
+    "which of them happens."
+)
 _OF_DERIVATIVE = (
     "A derivative reaches the rate of these jumps, but autodiff holds the jumps fixed, "
     'so that of a mean would be wrong. Multiply the payoff by `stats["weight"]`, and say '
@@ -32,7 +41,7 @@ class Jumps(eqx.Module):
             whatever it needs from `key`.
         weighted: Says that the payoff is multiplied by `stats["weight"]`. That is 1, but
             has the derivative that a mean needs in anything that the rate reads.
-            Without it, such a derivative gives a warning.
+            Without it, such a derivative is an error.
 
     Example:
         ```python
@@ -67,7 +76,7 @@ def rate_of(jumps: Jumps, t: Scalar, y: Tree, args: Args) -> Array:
     if not is_number or jnp.iscomplexobj(rate):
         raise ValueError(
             f"`rate` must return one real number; got {eqx.tree_pformat(rate)}. For "
-            "several kinds of jump, pass a list of `Jumps`."
+            f"a few kinds of jump, pass a list of `Jumps`. {ONE_KIND}"
         )
     return jnp.asarray(rate)
 
@@ -75,18 +84,33 @@ def rate_of(jumps: Jumps, t: Scalar, y: Tree, args: Args) -> Array:
 def checked_derivative(jumps: Jumps, intensity: Array) -> Array:
     if jumps.weighted:
         return intensity
-    return checks.warning_if_differentiated(intensity, _OF_DERIVATIVE)
+    return refusing_derivatives(intensity, _OF_DERIVATIVE)
 
 
-def after_jump(jumps: Jumps, t: Scalar, y: Tree, args: Args, key: Array) -> Tree:
-    moved = jumps.effect(t, y, args, key)
-    if not checks.same_shapes(moved, y):
-        raise ValueError(
-            f"`effect` must return a state of shape {checks.shapes(y)}; got "
-            f"{'None' if moved is None else checks.shapes(moved)}. Return the whole "
-            "state just after the jump."
-        )
-    return checks.like_state(moved, y, "`effect`")
+def after_jump(
+    jumps: Jumps, t: Scalar, y: Tree, args: Args, *, key: Array, is_due: Array
+) -> Tree:
+    """The state after a jump of this kind if it `is_due`, and otherwise `y`."""
+
+    def effect(y: Tree) -> Tree:
+        # Every kind gets the key, though only one is due.
+        moved = jumps.effect(t, y, args, jax.random.clone(key))
+        if not checks.same_shapes(moved, y):
+            raise ValueError(
+                f"`effect` must return a state of shape {checks.shapes(y)}; got "
+                f"{'None' if moved is None else checks.shapes(moved)}. Return the whole "
+                "state just after the jump."
+            )
+        return checks.like_state(moved, y, "`effect`")
+
+    program = jax.make_jaxpr(effect)(y)
+    is_state = [True] * len(program.in_avals)
+    is_polynomial = regularity(program, is_state).smoothness <= Smoothness.POLYNOMIAL
+    if is_polynomial or is_network(program, is_state) or program.effects:
+        return where(is_due, effect(y), y)
+    # Where no jump can happen, the effect may have no derivative. A branch keeps that NaN
+    # out of a gradient, at the price of a copy of the parameters for each path.
+    return lax.cond(is_due, effect, lambda y: y, y)
 
 
 def hooks_of(jumps: Jumps) -> tuple[Field, Field]:

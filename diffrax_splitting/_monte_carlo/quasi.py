@@ -67,7 +67,8 @@ class SobolPath(eqx.Module):
     choice: Array | None = None
 
     def __call__(self, key: Array, index: Array) -> Tree:
-        of_scramble, of_rest, of_path = jr.split(key, 3)
+        # All the paths of a scramble share its key.
+        of_scramble, of_rest, of_path = jr.split(jr.clone(key), 3)
         widths = [(self.t1 - self.t0) / steps for steps in self.steps]
         room = max(self.steps)
         bm = LevyGrid(

@@ -40,6 +40,8 @@ class AbstractMethod(AbstractStepper):
     def advance(
         self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
+        interval = equation.avoiding_poles(interval)
+
         def step(y: Tree) -> Step:
             taken = self.take_step(equation, interval, increments, start._replace(y=y))
             return taken._replace(y=equation.reused(taken.y, interval))

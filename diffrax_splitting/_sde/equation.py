@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from .._analysis.dependence import is_reached
-from .._analysis.poles import may_have_pole
+from .._analysis.poles import may_have_pole, unbounded_values
 from .._backend.compiler import computed_once
 from .._brownian import coordinates
 from .._brownian.base import AbstractLevyPath, LevyArea
@@ -25,6 +26,9 @@ from .._util.types import Args, Scalar, Tree
 from . import controls, langevin, noise
 from .fields import AbstractFieldWithFlow, ItoDiffusion, StratonovichDiffusion
 from .interval import Interval
+
+# The shares of a step at which a field is probed for a pole at either end.
+_BESIDE_POLES = (0, 1 / 64, 1 / 2, 63 / 64, 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +57,7 @@ Increments = list[LevyAreaWithSwing]  # one for each noise, in order
 class _Reads(NamedTuple):
     time: bool
     state: bool
-    pole_in_time: bool  # whether it may be infinite at some time
+    may_have_pole: bool  # in time
 
 
 def flat_span(increments: Increments) -> Span:
@@ -196,7 +200,7 @@ class Equation(Terms):
         """The noises that do not depend on the state."""
         if self.is_adjoint:
             return set()
-        return {term for term in self.noises if not self._reads(term).state}
+        return {term for term in self.noises if not self.reads_state(term)}
 
     @property
     def is_additive(self) -> bool:
@@ -205,11 +209,26 @@ class Equation(Terms):
     def changes_in_time(self, term: Term) -> bool:
         return self._reads(term).time
 
-    def may_have_pole(self, terms: Iterable[Term]) -> bool:
-        """Whether a drift among `terms` may be infinite at some time, as a bridge's is
-        at its end."""
-        drifts = [] if self.is_adjoint else [term for term in terms if term.is_drift]
-        return any(self._reads(term).pole_in_time for term in drifts)
+    def reads_state(self, term: Term) -> bool:
+        return self._reads(term).state
+
+    def avoiding_poles(self, interval: Interval) -> Interval:
+        """The same step, in which no field is read beside a time at which it is infinite,
+        as a bridge's drift is at its end."""
+        terms = [] if self.is_adjoint else self.drifts + self.noises
+        terms = [term for term in terms if self._reads(term).may_have_pole]
+        if not terms:
+            return interval
+        zeros = {term: controls.zero_control(term.original) for term in terms}
+        program = jax.make_jaxpr(lambda t: self.vf_prod(t, self.y, zeros))(interval.t0)
+        times = jnp.stack([interval.at(share) for share in _BESIDE_POLES])
+        start, early, middle, late, end = lax.stop_gradient(
+            jax.vmap(lambda t: unbounded_values(program, t))(times)
+        )
+        if not middle.size:
+            return interval
+        has_poles = _is_pole(start, early, middle), _is_pole(end, late, middle)
+        return dataclasses.replace(interval, has_poles=has_poles)
 
     def _reads(self, term: Term) -> _Reads:
         if term not in self._known:
@@ -219,12 +238,11 @@ class Equation(Terms):
             )
             state = range(1, 1 + len(jax.tree.leaves(self.y)))
             places = range(len(program.in_avals))
-            is_time = [i == 0 for i in places]
-            reads_time = is_reached(program, is_time)
+            reads_time = is_reached(program, [i == 0 for i in places])
             self._known[term] = _Reads(
                 time=reads_time,
-                pole_in_time=reads_time and may_have_pole(program, is_time),
                 state=is_reached(program, [i in state for i in places]),
+                may_have_pole=reads_time and may_have_pole(program),
             )
         return self._known[term]
 
@@ -266,6 +284,12 @@ class Equation(Terms):
                 f"{shapes(y)}. `flow(t, y, args, control)` must return the new state."
             )
         return checks.like_state(moved, y, "A flow")
+
+
+def _is_pole(at_end: Array, near_end: Array, in_middle: Array) -> Array:
+    """A smooth value grows far less over the last bit of a step than before it."""
+    growth = at_end - near_end
+    return jnp.any(growth > jnp.maximum(abs(near_end - in_middle), near_end / 5))
 
 
 def _check_shapes(equation: Equation) -> None:

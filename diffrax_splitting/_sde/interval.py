@@ -37,6 +37,7 @@ class Interval(eqx.Module):
         t1: The end.
         length: The length, if it is known more exactly than `t1 - t0`.
         address: Where the step lies in the schedule of `solve`.
+        has_poles: Whether a field has one at the start, and at the end.
         needs_error: Whether to trace an error estimate.
     """
 
@@ -44,6 +45,7 @@ class Interval(eqx.Module):
     t1: Scalar
     length: Scalar | None = None
     address: Address | None = None
+    has_poles: tuple[Array, Array] | None = None
     needs_error: bool = eqx.field(default=True, static=True)
 
     __setstate__ = with_defaults
@@ -66,14 +68,15 @@ class Interval(eqx.Module):
         """The time at which to read a field, this share of the way through the step.
 
         It stays a few roundings inside. So a field that switches at either end gives
-        this step's own value, whether the switch was written with < or with ≤.
+        this step's own value, whether the switch was written with < or with ≤. An end
+        at which a field has a pole is read in the middle instead.
         """
         if isinstance(share, float | int) and 1e-6 < share < 1 - 1e-6:
             return self.t0 + share * self.h
         if isinstance(share, float | int) and abs(share) <= 1e-6:
-            return self.t0 + self._inset()
+            return self._unless_pole(0, self.t0 + self._inset())
         if isinstance(share, float | int) and abs(share - 1) <= 1e-6:
-            return self.t1 - self._inset()
+            return self._unless_pole(1, self.t1 - self._inset())
         inside = jnp.where(abs(share) <= 1e-6, self.start, self.t0 + share * self.h)
         return jnp.where(abs(share - 1) <= 1e-6, self.end, inside)
 
@@ -97,6 +100,11 @@ class Interval(eqx.Module):
     def parts(self, count: int) -> "Interval":
         """All of `count` equal parts, on a first axis."""
         return jax.vmap(lambda number: self.part(number, count))(jnp.arange(count))
+
+    def _unless_pole(self, side: int, t: Scalar) -> Array:
+        if self.has_poles is None:
+            return t
+        return jnp.where(self.has_poles[side], self.at(1 / 2), t)
 
     def _inset(self) -> Array:
         t0, t1 = lax.stop_gradient((jnp.asarray(self.t0), jnp.asarray(self.t1)))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jumps.clocks import MOST_JUMPS
 from .._models.base import AbstractModel
 from .._sde.sde import SDE
 from .._sde.step import NONFINITE
@@ -18,6 +19,7 @@ from .._stepping.schedule import Schedule, Tolerance
 from .._util import checks
 from .._util.trees import is_key
 from .._util.types import Tree
+from .columns import Columns
 
 
 class _Cause(NamedTuple):
@@ -32,8 +34,7 @@ _CAUSES = (
         dfx.RESULTS.max_steps_reached,
         "ran out of steps",
         "Raise `max_steps` or the tolerances. Noise that does not commute converges so "
-        "slowly that fixed steps, with `dt` or `steps`, serve better. With `jumps`, "
-        "check that they do not explode.",
+        "slowly that fixed steps, with `dt` or `steps`, serve better.",
         is_of_tolerance=True,
     ),
     _Cause(
@@ -54,8 +55,19 @@ _CAUSES = (
 # Beyond these, compiling takes ten seconds or more.
 MOST_ARRAYS = 32
 MOST_NOISES = 16
-# An unresolved boundary on a smaller share of the paths is not worth a warning.
-_FEW_PATHS = 1e-3
+MOST_KINDS = 16
+_UNRESOLVED = _Cause(
+    dfx.RESULTS.dt_min_reached,
+    "took steps that do not resolve the boundary, so whether they hit it is not known",
+    "If a stiff drift damps the noise within a step, take a `dt` below its time scale. "
+    "If the noise vanishes on the boundary, move the boundary a little inside, and take "
+    "tolerances. With tolerances, turn on `jax_enable_x64`, or list closer times.",
+)
+_TOO_MANY_JUMPS = _Cause(
+    dfx.RESULTS.max_steps_reached,
+    f"had {MOST_JUMPS} jumps in half a step",
+    "Take more steps, and check that the jumps do not explode.",
+)
 
 
 def check_sde(sde: object, shape: Tree, has_path: bool) -> None:
@@ -157,7 +169,9 @@ def checked_inputs(inputs: Tree, num_gaps: int) -> Tree:
         return is_list and all(isinstance(item, int | float | np.number) for item in x)
 
     def as_array(x: Any) -> Any:
-        return np.asarray(x) if is_numbers(x) or hasattr(x, "columns") else x
+        if hasattr(x, "columns"):
+            return Columns.of(x)
+        return np.asarray(x) if is_numbers(x) else x
 
     inputs = traceable("inputs", jax.tree.map(as_array, inputs, is_leaf=is_numbers))
     leaves = jax.tree.leaves(inputs)
@@ -170,22 +184,27 @@ def checked_inputs(inputs: Tree, num_gaps: int) -> Tree:
     return inputs
 
 
-def by_column(inputs: Tree) -> Tree:
-    """`inputs` with each `DataFrame` as a dictionary; `None` if there is no such."""
+def check_counts(y0: Tree, dtype: np.dtype) -> None:
+    """For a state that a jump or a hook may change by 1."""
+    most = 2 ** (jnp.finfo(dtype).nmant + 1)
+    for x in jax.tree.leaves(y0):
+        if checks.is_traced(x) or np.asarray(x).dtype.kind not in "iu":
+            continue
+        if (largest := np.max(np.abs(x), initial=0)) >= most:
+            raise ValueError(
+                f"`y0` holds the count {largest}, but the state is stepped in {dtype}, "
+                f"where adding 1 changes nothing from {most} on. Turn on "
+                "`jax_enable_x64` for float64. If it is no count, pass it as a float."
+            )
 
-    def is_table(x: object) -> bool:
-        return hasattr(x, "columns")
 
-    if not any(map(is_table, jax.tree.leaves(inputs))):
-        return None
-    return jax.tree.map(lambda x: dict(x.items()) if is_table(x) else x, inputs)
-
-
-def warn_of_many_parts(count: int, what: str, most: int) -> None:
+def warn_of_many_parts(
+    count: int, what: str, most: int, remedy: str = "Stack them into one."
+) -> None:
     if count > most:
         warnings.warn(
             f"This solve has {count} {what}. Each is compiled apart, which may take "
-            "minutes. Stack them into one.",
+            f"minutes. {remedy}",
             UserWarning,
             stacklevel=2,
         )
@@ -247,15 +266,24 @@ def explaining_lists(y0: Tree) -> Iterator[None]:
 def report_failures(solution: dfx.Solution, schedule: Schedule) -> None:
     """Under a transformation there is nothing to read yet, and `result` alone tells."""
     result = solution.result
-    if not _is_readable(result):
+    counts = solution.stats.get("num_jumps", 0)
+    is_unresolved = solution.stats.get("is_unresolved", False)
+    if not _is_readable((result, counts, is_unresolved)):
         return
     is_unexplained = ~_equals(result, dfx.RESULTS.successful)
     if not is_unexplained.any():
         return
     reports = []
     missed_tolerance = False
-    for cause in _CAUSES:
-        where = is_unexplained if cause.result is None else _equals(result, cause.result)
+    causes = [
+        (_UNRESOLVED, np.asarray(is_unresolved)),
+        (_TOO_MANY_JUMPS, np.asarray(counts) >= MOST_JUMPS),
+        *((cause, True) for cause in _CAUSES),
+    ]
+    for cause, applies in causes:
+        where = is_unexplained & applies
+        if cause.result is not None:
+            where &= _equals(result, cause.result)
         if where.any():
             reports.append(
                 f"{where.sum()} of {where.size} paths {cause.text}. {cause.remedy}"
@@ -287,28 +315,6 @@ def _of_tolerance(solution: dfx.Solution, tolerance: Tolerance) -> str:
     if tolerance.reserve:
         advice += " Paths that stayed finite went on to the end, with a larger error."
     return advice
-
-
-def report_unresolved(stats: dict[str, Tree], schedule: Schedule) -> None:
-    is_unresolved = stats.get("is_unresolved")
-    if is_unresolved is None or not _is_readable((is_unresolved, schedule)):
-        return
-    is_unresolved = np.asarray(is_unresolved)
-    if is_unresolved.mean() <= _FEW_PATHS:
-        return
-    steps = "The steps"
-    if schedule.tolerance is None:
-        counts = np.maximum(np.diff(schedule.before), 1)
-        steps = f"Steps of dt={np.max(schedule.times.gaps / counts):.3g}"
-    warnings.warn(
-        f"{steps} do not resolve the boundary on {is_unresolved.sum()} of "
-        f"{is_unresolved.size} paths, so the chance of a hit is too high. If a stiff "
-        "drift damps the noise within a step, take a `dt` below its time scale. If the "
-        "noise vanishes on the boundary, move the boundary a little inside, and take "
-        "tolerances.",
-        RuntimeWarning,
-        stacklevel=3,
-    )
 
 
 def _is_readable(tree: Tree) -> bool:

@@ -14,9 +14,12 @@ from .._adaptive.loop import adaptive_steps
 from .._adaptive.substeps import Substeps
 from .._analysis.smoothness import Smoothness, regularity
 from .._backend.compiler import on_every_device
+from .._boundaries.distances import Distances
+from .._boundaries.randomness import reach_of
 from .._boundaries.survival import Survival
 from .._boundaries.until import Until
 from .._diffrax.terms import unwrapped
+from .._jumps.jumps import hooks_of
 from .._protocol.foreign import adopted, check_as_diffrax_would
 from .._protocol.stepper import is_ours, solves_ito
 from .._sde.calculus import calculus_of, converted
@@ -24,14 +27,14 @@ from .._sde.controls import paths_in
 from .._sde.equation import Equation
 from .._sde.sharing import seed_of_events
 from .._solvers.runge_kutta.ito_runge_kutta import ItoRungeKutta
+from .._solvers.wrappers.after_step import hooks_within
 from .._solvers.wrappers.converting import Converting
-from .._stepping.events import Events
+from .._stepping.events import Boundary, Events
 from .._stepping.fixed import fixed_steps
 from .._stepping.output import Output
 from .._stepping.run import Options, Outcome, Run
 from .._stepping.schedule import Schedule
 from .._util.trees import difference, scaled
-from .._util.types import Scalar
 from .arguments import MOST_NOISES, warn_of_many_parts, warn_of_timing
 from .default_solver import Aim, default_solver
 from .devices import Layout, as_one_operation, on_devices
@@ -112,13 +115,28 @@ def _check_timing(problem: Problem, equation: Equation) -> None:
 
 
 def _events(
-    problem: Problem, solver: dfx.AbstractSolver, source: KeyOrPath, t0: Scalar
+    problem: Problem, solver: dfx.AbstractSolver, source: KeyOrPath, equation: Equation
 ) -> Events:
-    boundaries = {}
-    if problem.survival is not None:
-        boundaries["survival"] = Survival(problem.survival)
-    if problem.until is not None:
-        boundaries["until"] = Until(problem.until, seed_of_events(source, t0, "until"))
+    t0 = equation.t
+    effects = [hooks_of(kind)[1] for kind in problem.jumps]
+    hooks = hooks_within(solver) + (
+        () if problem.after_step is None else (problem.after_step,)
+    )
+    distances = {
+        name: Distances.of(name, function, equation)
+        for name, function in (("survival", problem.survival), ("until", problem.until))
+        if function is not None
+    }
+    reach = {name: reach_of(x, effects, hooks) for name, x in distances.items()}
+    boundaries: dict[str, Boundary] = {}
+    if "survival" in distances:
+        is_broken = effects or hooks or any(x.switches for x in distances.values())
+        boundaries["survival"] = Survival(
+            distances["survival"], reach["survival"], not is_broken
+        )
+    if "until" in distances:
+        seed = seed_of_events(source, t0, "until")
+        boundaries["until"] = Until(distances["until"], reach["until"], seed)
     return Events(
         solver=adopted(solver),
         jumps=problem.jumps,
@@ -145,7 +163,7 @@ def _solve_one(
     if schedule.tolerance is not None and schedule.tolerance.longest_step is None:
         _check_timing(problem, equation)
 
-    events = _events(problem, named, source, equation.t)
+    events = _events(problem, named, source, equation)
     run = Run(
         events=events,
         solver=events.solver,

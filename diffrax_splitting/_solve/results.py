@@ -26,32 +26,53 @@ class Solved(NamedTuple):
 
 
 def finished(run: Run, outcome: Outcome) -> Solved:
-    stats = run.events.statistics(outcome.state, run.equation_in)
     stop = run.events.stop(outcome.state, run.equation_in)
+    hit_time = None
     if stop is not None:
-        outcome, stats["hit_time"] = _held_from_hit(run, stop, outcome)
+        outcome, hit_time = _held_from_hit(run, stop, outcome)
     ys, stays_finite, running = run.output.finished(outcome.saved)
+    stats = run.events.statistics(outcome.state, running)
+    is_lost = ~jnp.asarray(stays_finite)
     result = outcome.result
-    failure = run.events.failure(outcome.state)
-    if failure is not None:
-        result = dfx.RESULTS.where(dfx.is_successful(failure), result, failure)
-        ys = jax.tree.map(functools.partial(_void_unless, dfx.is_successful(failure)), ys)
-    is_lost = dfx.is_successful(result) & ~jnp.asarray(stays_finite)
-    stats |= running
+    result = dfx.RESULTS.where(dfx.is_successful(result) & is_lost, NONFINITE, result)
+
+    # A path that was given up keeps only its start.
+    is_given_up = None
+    if run.events.boundaries:
+        is_given_up = jnp.zeros((), bool)
+        if outcome.misses_boundary is not None:
+            is_given_up = outcome.misses_boundary
+        if stop is not None:
+            is_given_up |= outcome.state.watched["until"].is_unresolved
+        stats["is_unresolved"] |= is_given_up
+        result = dfx.RESULTS.where(
+            stats["is_unresolved"], dfx.RESULTS.dt_min_reached, result
+        )
+    if (failure := run.events.failure(outcome.state)) is not None:
+        has_failed = ~jnp.asarray(dfx.is_successful(failure))
+        result = dfx.RESULTS.where(has_failed, failure, result)
+        is_given_up = has_failed if is_given_up is None else is_given_up | has_failed
+    if is_given_up is not None:
+        void = functools.partial(_void_if, is_given_up)
+        ys = jax.tree.map(void, ys)
+        stats |= {name: void(stats[name]) for name in running}
+        if stop is not None and hit_time is not None:
+            is_unknown = is_given_up | (is_lost & ~stop.has_stopped)
+            stats["hit_time"] = jnp.where(is_unknown, jnp.nan, hit_time)
+
     stats |= {
         "num_steps": outcome.accepted + outcome.rejected,
         "num_accepted_steps": outcome.accepted,
         "num_rejected_steps": outcome.rejected,
         "max_steps": jnp.asarray(min(outcome.most, 2**31 - 1), outcome.accepted.dtype),
     }
-    return Solved(ys, dfx.RESULTS.where(is_lost, NONFINITE, result), stats)
+    return Solved(ys, result, stats)
 
 
-def _void_unless(is_good: Array, rows: Array) -> Array:
-    """A path that was given up keeps only its start."""
+def _void_if(is_given_up: Array, rows: Array) -> Array:
     if not jnp.issubdtype(rows.dtype, jnp.inexact):
         return rows
-    return jnp.concatenate([rows[:1], jnp.where(is_good, rows[1:], jnp.nan)])
+    return jnp.concatenate([rows[:1], jnp.where(is_given_up, jnp.nan, rows[1:])])
 
 
 def _held_from_hit(run: Run, stop: Stop, outcome: Outcome) -> tuple[Outcome, Array]:

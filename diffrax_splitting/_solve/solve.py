@@ -1,6 +1,5 @@
 """`solve`: one call for any SDE."""
 
-import dataclasses
 from typing import Any
 
 import diffrax as dfx
@@ -8,7 +7,7 @@ import numpy as np
 
 from .._backend.compiler import mapped_size
 from .._brownian.times import Times
-from .._jumps.jumps import kinds_of
+from .._jumps.jumps import ONE_KIND, kinds_of
 from .._models.base import AbstractModel
 from .._protocol.refusals import check_is_solver
 from .._stepping.output import Arguments
@@ -17,15 +16,16 @@ from .._stepping.schedule import schedule_for
 from .._util import checks
 from .._util.types import Args, Count, Field, Scalar, Tree
 from .arguments import (
-    by_column,
+    MOST_KINDS,
+    check_counts,
     check_sde,
     checked_inputs,
     checked_start,
     explaining_lists,
     report_failures,
-    report_unresolved,
     traceable,
     warn_of_key_order,
+    warn_of_many_parts,
 )
 from .assembly import solution
 from .devices import explaining_checks, layout_of
@@ -81,13 +81,14 @@ def solve(
             one where that pays. An Itô SDE is converted for a Stratonovich solver.
         inputs: A PyTree whose arrays have a row for each gap. Within gap i, every
             function gets `(args, inputs[i])` in place of `args`. A row of a
-            `DataFrame` may be read by the names of its columns, or as a vector.
+            `DataFrame` is read by the names of its columns.
         after_step: `after_step(t, y, args)` gives the state from which the solve goes on,
             after every accepted step. A saved value is the one after it.
         until: `until(t, y, args)` gives a signed distance, or an array of them, which is
             positive while the path may go on. The path stops when one reaches zero, also
             between the ends of a step. From then on `ys` holds the state at the hit, and
-            `stats["hit_time"]` is its time, or infinity if there was none.
+            `stats["hit_time"]` is its time, or infinity if there was none. A
+            derivative is refused if any randomness reaches the distance.
         save: `save(t, y, args)` gives what `ys` holds in place of the state. It gets the
             input of the gap that ends at `t`, and at the start that of the first gap.
         shape: The shape of the noise, if `sde` is a function.
@@ -105,7 +106,9 @@ def solve(
             `stats["weight"]` gives a mean its derivative in their rates.
         survival: Gives distances as `until` does, but stops no path. For each listed
             time, `stats["survival"]` is the chance that they have all stayed positive,
-            given the ends of the steps. A mean that it weights has the right derivatives.
+            given the ends of the steps. A mean that it weights has the right derivatives,
+            to second order.
+
     Returns:
         A `diffrax.Solution`. `ys` starts with `y0`, and has any axes of `key` first.
             `stats["solver"]` names the solver. A failure raises nothing: `result` says
@@ -151,22 +154,15 @@ def solve(
         estimate_error=bool(estimate_error),
         is_verified=isinstance(sde, AbstractModel) and sde.verify(y0),
     )
+    warn_of_many_parts(len(problem.jumps), "kinds of jump", MOST_KINDS, ONE_KIND)
+    if problem.jumps or after_step is not None:
+        check_counts(y0, times.ts.dtype)
     if checkpoint_every is not None:
         checkpoint_every = checks.count("checkpoint_every", checkpoint_every)
     num_keys = 1 if has_path else max(source.size, 1)
     options = Options(num_keys * mapped_size(), checkpoint_every, progress_meter)
     layout = layout_of(source, problem, schedule)
     with explaining_lists(y0), explaining_checks():
-        try:
-            solved = solution(problem, source, schedule, options, layout)
-        except (TypeError, IndexError):
-            # A row of a `DataFrame` is a vector, unless a field reads it by name.
-            if (columns := by_column(inputs)) is None:
-                raise
-            columns = checked_inputs(columns, len(times.gaps))
-            arguments = problem.arguments._replace(inputs=columns)
-            problem = dataclasses.replace(problem, arguments=arguments)
-            solved = solution(problem, source, schedule, options, layout)
+        solved = solution(problem, source, schedule, options, layout)
     report_failures(solved, schedule)
-    report_unresolved(solved.stats, schedule)
     return solved

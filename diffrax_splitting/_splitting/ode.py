@@ -8,16 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
-from jaxtyping import Array
 
 from .._util.trees import add, scaled, subtract
 from .._util.types import Scalar, Tree
 
 Slope = Callable[[Scalar, Tree], Tree]
-
-
-# A smooth field's last slope is never this many times the sum of the others.
-_POLE = 8
 
 
 class Tableau(NamedTuple):
@@ -43,31 +38,13 @@ class PieceEnd(NamedTuple):
     error: Tree = None  # an implicit solver's own estimate
 
 
-def short_of_pole(last: Tree, *earlier: Tree) -> Tree:
-    """The slope at the very end of a step, unless it dwarfs the `earlier` ones.
-
-    Then the drift has a pole at that time, and the slope is as large as rounding makes
-    it. The last of the others stands in for it.
-    """
-
-    def of_leaf(last: Array, *earlier: Array) -> Array:
-        is_pole = abs(last) > _POLE * sum(map(abs, earlier))
-        return jnp.where(is_pole, earlier[-1], last)
-
-    return jax.tree.map(of_leaf, last, *earlier)
-
-
-def cross(
-    method: Method, slope: Slope, y: Tree, *, may_end_in_pole: bool = False
-) -> PieceEnd:
+def cross(method: Method, slope: Slope, y: Tree) -> PieceEnd:
     if not isinstance(method, Tableau):
         return _cross_with_diffrax(method, slope, y)
     slopes = [slope(0.0, y)]
     total = scaled(method.weights[0], slopes[0])
     for node, weight in zip(method.nodes[1:], method.weights[1:], strict=True):
         k = slope(node, add(y, node, slopes[-1]))
-        if may_end_in_pole and node == 1:
-            k = short_of_pole(k, *slopes)
         slopes.append(k)
         total = add(total, weight, k)
     return PieceEnd(add(y, 1, total), subtract(total, slopes[0]))

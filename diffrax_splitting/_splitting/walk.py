@@ -48,12 +48,7 @@ def _compose(
     if not flows:
         if controls.keys() <= equation.additive:
             method = EULER  # A plain shift, and exact.
-        return cross(
-            method,
-            lambda r, y: equation.vf_prod(piece.time(r), y, controls),
-            y,
-            may_end_in_pole=method is RK4 and equation.may_have_pole(controls),
-        )
+        return cross(method, lambda r, y: equation.vf_prod(piece.time(r), y, controls), y)
     outer = flows[0]
     rest = {term: control for term, control in controls.items() if term != outer}
     if not rest:

@@ -9,20 +9,21 @@ import diffrax as dfx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._boundaries.bridge import Taken
 from .._boundaries.limit import Proposal, longest_step
 from .._boundaries.survival import Survival
 from .._boundaries.until import Stop, Until
 from .._jumps.clocks import Clocks, HalfStep, Watcher
+from .._jumps.decay import Handover, LinearDecay, Relaxing
 from .._jumps.draws import Seed
 from .._jumps.jumps import Jumps
 from .._protocol.stepper import AbstractStepper
 from .._sde.equation import Equation, Increments
 from .._sde.interval import Interval
 from .._sde.step import NONFINITE, Staleness, Step
+from .._solvers.exponential.modes import linear_terms
 from .._solvers.wrappers.after_step import hooks_within, step_with_change, without_hooks
-from .._util.trees import as_arrays, where
-from .._util.types import Field, Flag, Scalar, SolverState, Tree
+from .._util.trees import add, as_arrays, difference, subtract, where
+from .._util.types import Field, Flag, SolverState, Tree
 
 Boundary = Until | Survival
 # What each boundary has seen, by the name of its argument.
@@ -38,8 +39,9 @@ class PathState(NamedTuple):
 
     solver: SolverState
     watched: Watched
-    clocks: Clocks | None
-    has_jumped: Any  # since the solver's last step
+    clocks: Clocks | None = None
+    has_jumped: Any = None  # since the solver's last step
+    rest: Tree = None  # the level to which a linear drift takes it between jumps
 
     @property
     def has_stopped(self) -> Flag:
@@ -59,23 +61,47 @@ class Events:
     def advance(
         self, equation: Equation, interval: Interval, increments: Increments, start: Step
     ) -> Step:
-        """One step. The boundaries see each jump, and the bridge of the SDE."""
-        jumped = self._jump_for_half(equation, interval, start, from_share=0.0)
-        now = self._take_solver_step(equation, interval, increments, jumped)
-        now = self._watch_bridge(equation, interval, jumped, now)
-        now = self._jump_for_half(equation, interval, now, from_share=0.5)
-        return self._apply_after_step(equation, interval, now)
+        """One step. The boundaries see the state after each jump too."""
+        now, handover = self._early_jumps(equation, interval, start)
+        end = self._solver_step(
+            equation, interval, increments, start=now, handover=handover
+        )
+        now = self._watch_bridge(equation, interval, now, end)
+        now = self._late_jumps(equation, interval, now, handover)
+        now = self._apply_after_step(equation, interval, now)
+        return self._watch_end(equation, interval, now)
 
     def none(self) -> "Events":
         """The steps of the SDE, in which nothing else happens."""
         return Events(without_hooks(self.solver))
 
-    def _take_solver_step(
-        self, equation: Equation, interval: Interval, increments: Increments, start: Step
+    def _early_jumps(
+        self, equation: Equation, interval: Interval, start: Step
+    ) -> tuple[Step, Handover | None]:
+        half = self._half_step(equation, interval, start=0.0)
+        if half is None:
+            return start, None
+        if half.decay is None:
+            return _after_half(half, Relaxing(start.y, None), start), None
+        early = half.decay.early(start.y, start.state.rest)
+        now = _after_half(half, early, start)
+        has_jumped = jnp.any(now.state.clocks.counts != start.state.clocks.counts)
+        state = now.state._replace(rest=subtract(early.y, early.transient))
+        handover = half.decay.handover(early, now.y, has_jumped)
+        return Step(where(has_jumped, now.y, start.y), state=state), handover
+
+    def _solver_step(
+        self,
+        equation: Equation,
+        interval: Interval,
+        increments: Increments,
+        *,
+        start: Step,
+        handover: Handover | None,
     ) -> Step:
         solver = self.solver
         state: PathState = start.state
-        own = Step(start.y, state=state.solver)
+        own = Step(start.y if handover is None else handover.start, state=state.solver)
         if state.clocks is not None:
             staleness = Staleness(has_moved=state.has_jumped)
             own = own._replace(
@@ -83,29 +109,43 @@ class Events:
             )
             state = state._replace(has_jumped=jnp.zeros((), bool))
         step = solver.advance(equation, interval, increments, own)
+        if handover is not None:
+            kept = LinearDecay(equation, interval).kept(handover)
+            step = step._replace(y=add(step.y, 1, kept))
+            # What the solver carries has not seen that.
+            state = state._replace(has_jumped=handover.has_jumped)
         return step._replace(state=state._replace(solver=step.state))
 
-    def _jump_for_half(
-        self, equation: Equation, interval: Interval, now: Step, *, from_share: float
+    def _late_jumps(
+        self, equation: Equation, interval: Interval, now: Step, handover: Handover | None
     ) -> Step:
-        state: PathState = now.state
-        if state.clocks is None or self.seed_of_jumps is None:
+        half = self._half_step(equation, interval, start=0.5)
+        if half is None:
             return now
-        half = HalfStep(
+        if half.decay is None or handover is None:
+            return _after_half(half, Relaxing(now.y, None), now)
+        return _after_half(half, half.decay.late(now.y, handover, now.state.rest), now)
+
+    def _half_step(
+        self, equation: Equation, interval: Interval, *, start: float
+    ) -> HalfStep | None:
+        if self.seed_of_jumps is None:
+            return None
+
+        def watch_jump(t: Array, y: Tree, watched: Watched) -> Watched:
+            for boundary in self.boundaries.values():
+                t = boundary.distances.inside(interval, t)
+            return self._watch_point(equation, interval, (t, y), watched)
+
+        return HalfStep(
             kinds=self.jumps,
             seed=self.seed_of_jumps,
-            watcher=Watcher(
-                at_point=functools.partial(self._watch_point, equation, interval),
-                has_stopped=_has_stopped,
-            ),
+            watcher=Watcher(watch_jump, _has_stopped),
             equation=equation,
             interval=interval,
-            start=from_share,
+            start=start,
+            decay=LinearDecay(equation, interval) if linear_terms(equation) else None,
         )
-        end = half.run(now.y, as_arrays(state.watched), state.clocks)
-        has_jumped = state.has_jumped | jnp.any(end.clocks.counts != state.clocks.counts)
-        state = PathState(state.solver, end.watched, end.clocks, has_jumped)
-        return now._replace(y=end.y, state=state)
 
     def _watch_bridge(
         self, equation: Equation, interval: Interval, start: Step, end: Step
@@ -145,18 +185,23 @@ class Events:
             step=now._replace(state=state.solver),
             has_stopped=state.has_stopped,
         )
-        watched = self._watch_point(
-            equation, interval, interval.t1, changed.y, state.watched
-        )
-        state = state._replace(solver=changed.state, watched=watched)
-        return changed._replace(state=state)
+        return changed._replace(state=state._replace(solver=changed.state))
+
+    def _watch_end(self, equation: Equation, interval: Interval, now: Step) -> Step:
+        """At exactly its time, so that a date sees just the state that is saved there."""
+        state: PathState = now.state
+        is_new = self.after_step is not None or state.rest is not None
+        if not is_new and not any(x.distances.switches for x in self.boundaries.values()):
+            return now
+        point = interval.t1, now.y
+        watched = self._watch_point(equation, interval, point, state.watched)
+        return now._replace(state=state._replace(watched=watched))
 
     def _watch_point(
-        self, equation: Equation, interval: Interval, t: Scalar, y: Tree, before: Watched
+        self, equation: Equation, interval: Interval, point: Tree, before: Watched
     ) -> Watched:
-        here = Taken.at(t, y, interval.address)
         after = {
-            name: boundary.at_point(equation, here, before[name])
+            name: boundary.at_point(equation, interval, point, before[name])
             for name, boundary in self.boundaries.items()
         }
         return where(_has_stopped(before), before, after)
@@ -183,14 +228,17 @@ class Events:
 
     def initial_state(self, equation: Equation, interval: Interval) -> PathState:
         watched = {
-            name: boundary.initial_state(equation, interval.t0)
+            name: boundary.initial_state(interval.t0)
             for name, boundary in self.boundaries.items()
         }
         solver = self.solver.initial_state(equation, interval)
         if self.seed_of_jumps is None:
-            return PathState(solver, watched, clocks=None, has_jumped=None)
+            return PathState(solver, watched)
         clocks = Clocks.at_start(self.seed_of_jumps, len(self.jumps), equation.y)
-        return PathState(solver, watched, clocks, has_jumped=jnp.zeros((), bool))
+        state = PathState(solver, watched, clocks, has_jumped=jnp.zeros((), bool))
+        if not linear_terms(equation):
+            return state
+        return state._replace(rest=LinearDecay(equation, interval).first_rest())
 
     def longest_step(
         self, equation: Equation, proposal: Proposal, state: PathState
@@ -198,25 +246,29 @@ class Events:
         """The proposed adaptive step, or a shorter one that resolves the boundaries."""
         for name, boundary in self.boundaries.items():
             is_inside = state.watched[name].is_inside
-            h = longest_step(boundary.distances(equation), proposal, is_inside)
+            h = longest_step(boundary.distances.on(equation), proposal, is_inside)
             proposal = proposal._replace(h=h)
         return proposal.h
 
     def running_statistics(self, state: PathState) -> dict[str, Array]:
         """The entries of `stats` that have a value at each listed time."""
         survival = state.watched.get("survival")
-        return {} if survival is None else {"survival": survival.chance}
+        if survival is None:
+            return {}
+        return {"survival": jnp.where(survival.is_unresolved, jnp.nan, survival.chance)}
 
-    def statistics(
-        self, state: PathState, equation_in: Callable[[Array], Equation]
-    ) -> dict[str, Array]:
-        """The entries of `stats` for the whole path. `equation_in` takes a cell."""
-        statistics = {}
-        for name, boundary in self.boundaries.items():
-            is_unresolved = boundary.is_unresolved(state.watched[name], equation_in)
-            statistics["is_unresolved"] = is_unresolved | statistics.get(
-                "is_unresolved", False
+    def statistics(self, state: PathState, running: dict[str, Array]) -> dict[str, Array]:
+        """All the events' entries of `stats`, given those at the listed times."""
+        statistics = dict(running)
+        survival = self.boundaries.get("survival")
+        if isinstance(survival, Survival):
+            last = state.watched["survival"]
+            statistics["survival"] = survival.with_right_derivative(
+                running["survival"], last
             )
+        if self.boundaries:
+            doubts = (watched.is_unresolved for watched in state.watched.values())
+            statistics["is_unresolved"] = functools.reduce(jnp.logical_or, doubts)
         if state.clocks is not None:
             statistics["num_jumps"] = jnp.sum(state.clocks.counts)
             statistics["weight"] = jnp.exp(state.clocks.log_likelihood)
@@ -238,3 +290,17 @@ class Events:
         return dfx.RESULTS.where(
             clocks.has_exploded, dfx.RESULTS.max_steps_reached, result
         )
+
+
+def _after_half(half: HalfStep, start: Relaxing, now: Step) -> Step:
+    state: PathState = now.state
+    assert state.clocks is not None
+    end = half.run(start, as_arrays(state.watched), state.clocks)
+    state = state._replace(
+        watched=end.watched,
+        clocks=end.clocks,
+        has_jumped=state.has_jumped | jnp.any(end.clocks.counts != state.clocks.counts),
+    )
+    if half.decay is not None:
+        state = state._replace(rest=difference(end.y, end.transient))
+    return now._replace(y=end.y, state=state)

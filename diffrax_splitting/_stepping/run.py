@@ -112,6 +112,7 @@ class Outcome(NamedTuple):
     accepted: Array  # steps
     rejected: Array
     most: int  # steps that the loop could have taken
+    misses_boundary: Array | None = None  # whether no adaptive step could resolve it
 
 
 def check_keeps_apart(turn: Hoisted) -> None:

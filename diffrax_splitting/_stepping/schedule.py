@@ -20,6 +20,7 @@ from .._util.types import Scalar
 
 _MOST_TABULATED = 2**14
 _MOST_IF_TRACED = 2**20
+_MOST_COUNTED = 2**30  # Counts are 32-bit integers.
 _MOST_ATTEMPTS = 2**13
 # More attempts buy so much more accuracy from this strong order on, that it gets them.
 _HIGH_ORDER = 1.5
@@ -233,7 +234,7 @@ def schedule_for(
             f"{' and '.join(names) or 'none'}."
         )
     if max_steps is not None:
-        max_steps = checks.count("max_steps", max_steps)
+        max_steps = min(checks.count("max_steps", max_steps), _MOST_COUNTED)
     if steps is not None:
         return _by_count(times, checks.count("steps", steps))
 

@@ -1,9 +1,7 @@
 """Input checks: raised while tracing where possible, and otherwise at run time."""
 
 import dataclasses
-import functools
 import inspect
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -187,14 +185,3 @@ def like_state(value: Tree, y: Tree, who: str) -> Tree:
         return jnp.asarray(new, jnp.result_type(old))
 
     return jax.tree.map(cast, value, y)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def warning_if_differentiated(value: Tree, message: str) -> Tree:
-    return value
-
-
-@warning_if_differentiated.defjvp
-def _(message: str, primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
-    warnings.warn(message, UserWarning, stacklevel=1)
-    return primals[0], tangents[0]

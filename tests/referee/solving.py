@@ -45,7 +45,9 @@ def _functions(family, variant):
             is_listed = jnp.any(t == p["listed"])
             own_t = (t - units.start) / units.duration
             own_y = (y - units.origin) / units.length
-            return function(own_t, own_y, p | {"row": row, "is_listed": is_listed}, units, *key)
+            return function(
+                own_t, own_y, p | {"row": row, "is_listed": is_listed}, units, *key
+            )
 
         return wrapper
 
@@ -84,7 +86,9 @@ def _functions(family, variant):
 
     options = {name: distances for name in ("until", "survival") if family.has(name)}
     if len(options) == 2:  # The chance is then that of a barrier which is never reached.
-        options["survival"] = lambda *xs: distances(*xs) + 1e3 * abs(distances(*xs)) + 1e30
+        options["survival"] = lambda *xs: (
+            distances(*xs) + 1e3 * abs(distances(*xs)) + 1e30
+        )
     if family.has("jumps"):
         options["jumps"] = [kind(0.3), kind(0.7)] if variant.splits_jumps else kind(1.0)
     if family.has("after_step"):
@@ -167,7 +171,7 @@ def mean_and_error(samples):
 
 
 def disagreements(ours, theirs, allowances=None):
-    """The statistics whose means are over 4.5 standard errors and their allowance apart."""
+    """The statistics whose means differ by 4.5 standard errors and their allowance."""
     found = {}
     for name in theirs:
         mean, error = mean_and_error(ours[name])

@@ -35,6 +35,7 @@ def test_the_law_is_that_of_fine_euler_steps(name, seed):
         # At order 1 or more, no more error is left than halving the step has removed.
         coarse, fine = (of_solve(family, p, keys, per_gap=n) for n in (2, 4))
         allowances = {
-            x: abs(mean_and_error(fine[x])[0] - mean_and_error(coarse[x])[0]) for x in fine
+            x: abs(mean_and_error(fine[x])[0] - mean_and_error(coarse[x])[0])
+            for x in fine
         }
         assert not disagreements(fine, expected, allowances)

@@ -13,7 +13,6 @@ from .families import FAMILIES
 from .sampling import problems
 from .solving import PLAIN, Units, Variant, disagreements, of_solve, solved
 
-
 # The one family that mixes everything is too slow for so many solves.
 _UNMIXED = [name for name in FAMILIES if name != "adaptive"]
 
@@ -63,7 +62,9 @@ def test_a_mean_exit_time_has_no_units_and_needs_no_last_time(name, seed):
 
 
 @problems(["interval"], seeds=2)
-@pytest.mark.parametrize("variant", [Variant(has_idle_hook=True), Variant(splits_jumps=True)])
+@pytest.mark.parametrize(
+    "variant", [Variant(has_idle_hook=True), Variant(splits_jumps=True)]
+)
 def test_another_spelling_does_not_matter(name, seed, variant):
     family, p, keys = problem(name, seed)
     plain = of_solve(family, p, keys, per_gap=4)
@@ -80,7 +81,9 @@ def test_a_path_that_is_alive_has_its_saved_values_inside(name, seed):
         is_alive = stats["survival"] > 0
     saved = np.asarray(ys)[:, 1:][np.asarray(is_alive)[:, 1:]]
     assert len(saved) > 100
-    assert np.minimum(family.distance(0, saved, p), family.on_date(saved, p)).min() > -1e-6
+    assert (
+        np.minimum(family.distance(0, saved, p), family.on_date(saved, p)).min() > -1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -98,6 +101,8 @@ def test_a_failure_is_as_visible_inside_jit_as_outside(argument, value):
     inside = jax.jit(solve)(keys)
     has_failed = np.asarray(inside.result != dfx.RESULTS.successful)
     assert has_failed.any()
-    assert np.array_equal(jnp.isnan(inside.stats[value].T.reshape(-1, 500)[-1]), has_failed)
+    assert np.array_equal(
+        jnp.isnan(inside.stats[value].T.reshape(-1, 500)[-1]), has_failed
+    )
     with pytest.warns(RuntimeWarning, match=f"{has_failed.sum()} of 500 paths"):
         solve(keys)

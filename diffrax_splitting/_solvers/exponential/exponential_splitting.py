@@ -17,7 +17,6 @@ from ..._sde.ito import ItoCorrection, correction_of, undoing_drift
 from ..._sde.noise import Available
 from ..._sde.step import Step
 from ..._sde.structure import is_uncoupled
-from ..._splitting.ode import short_of_pole
 from ..._util import checks
 from ..._util.trees import add, magnitude, scaled, subtract
 from ..._util.types import Scalar, Tree
@@ -78,8 +77,6 @@ class ExponentialSplitting(
         first = drift(interval.start, each(Modes.first_stage))
         stage = each(Modes.second_stage, first)
         second = drift(interval.at(modes[0].c), stage)
-        if equation.may_have_pole(controls):  # A stiff mode puts the stage at the end.
-            second = short_of_pole(second, first, drift(interval.at(1 / 2), stage))
         curvature = each(Modes.curvature, first, second)
         y1 = each(Modes.last, first, curvature)
         if equation.is_additive:

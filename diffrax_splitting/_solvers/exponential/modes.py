@@ -36,7 +36,7 @@ def linear_terms(equation: Equation) -> list[Term]:
     return [term for term in equation.drifts if isinstance(term.field, LinearDrift)]
 
 
-def _stiffness(z: Array) -> Array:
+def stiffness_of(z: Array) -> Array:
     """From 0 for a mode that a step resolves, smoothly to 1 for one that it does not."""
     x = jnp.clip((z.real - 0.5) / 1.5, 0, 1)
     return x * x * (3 - 2 * x)
@@ -120,7 +120,7 @@ class Modes(NamedTuple):
         """`noises` has σ times the scaled W, H, K and C̃: at each of `_LAGS`, or once."""
         c = c.astype(z.real.dtype)
         r = jnp.maximum(z.real, -1)
-        stiff = _stiffness(z)
+        stiff = stiffness_of(z)
         at_end, mean = kept_noise(z)
 
         # The stages overweight the start of a stiff mode. Their centre takes the excess
@@ -196,7 +196,7 @@ def modes_of(
     zs = exponents(equation, interval.h)
     # Ralston's stages are the more accurate, but only Heun's can both be typical states
     # of a stiff mode.
-    c = (2 + jnp.max(jnp.stack([jnp.max(_stiffness(z), initial=0) for z in zs]))) / 3
+    c = (2 + jnp.max(jnp.stack([jnp.max(stiffness_of(z), initial=0) for z in zs]))) / 3
 
     path = paths.SO2_smooth if equation.available.is_data else paths.SO2_cubic
 

@@ -109,7 +109,8 @@ def _over(duration: Array, rate: Tree) -> Tree:
 
 
 def _at_start(equation: Equation, interval: Interval, y: Tree) -> LastDrift:
-    rate = equation.vf_prod(interval.start, y, equation.drift_controls(1.0))
+    t = equation.avoiding_poles(interval).start
+    rate = equation.vf_prod(t, y, equation.drift_controls(1.0))
     return LastDrift(rate, jnp.asarray(interval.h, jnp.result_type(interval.t0, 1.0)))
 
 
