@@ -27,6 +27,7 @@ from .._util.trees import where
 from .._util.types import Flag, Tree
 from .lattice import lowest_bit, next_size, size_up_to
 from .substeps import Parts, Substeps
+from .whole_solve import History
 
 # No step is shorter than this many roundings of its position, or of a time that is
 # queried.
@@ -34,6 +35,9 @@ _LEAST_ROUNDINGS = 4
 _LEAST_ROUNDINGS_OF_TIME = 32
 # Blocks that grow from the least size need up to so many attempts to align.
 _TO_ALIGN = 64
+# A pace is judged after so many attempts, and a path that gives up ends in so many more.
+_PATIENCE = 256
+_TO_GIVE_UP = 192
 # The first block is at most this share of the span. A longer one could pass over a brief
 # event.
 _FIRST_SHARE = 1 / 4
@@ -111,7 +115,22 @@ class Blocks:
         self.run = in_substeps(run, Substeps(run.solver, self.count, ts=times))
         self.tolerance = tolerance
         self.total = jnp.asarray(run.schedule.total, run.schedule.times.ts.dtype)
-        self.bound = run.schedule.attempts(run.solver.strong_order(run.equation.wrapped))
+        self.strong_order = run.solver.strong_order(run.equation.wrapped)
+        self.bound = run.schedule.attempts(self.strong_order)
+
+    def revised_bound(self, bound: Array, attempts: Array, history: History) -> Array:
+        """A path goes on to its last attempts once its pace shows that it cannot finish.
+
+        That needs a solver whose steps stay short when a transient is over, and so one
+        of low order, and a path that must reach the last time.
+        """
+        has_reserve = self.tolerance.reserve > 0
+        if not has_reserve or self.strong_order >= 1 or self.run.events.may_stop:
+            return bound
+        pace = attempts.astype(history.span.dtype) * history.span
+        is_hopeless = (attempts >= _PATIENCE) & (pace > self.bound * history.covered)
+        last = min(_TO_GIVE_UP + len(self.run.schedule.before), self.tolerance.reserve)
+        return jnp.where(is_hopeless, jnp.minimum(bound, attempts + last), bound)
 
     def cell(self, position: Array) -> ListedStep:
         return self.run.schedule.steps(jnp.floor(position).astype(jnp.int32))
@@ -129,8 +148,8 @@ class Blocks:
             least = jnp.fmax(least, of_time)
         return size_up_to(2 * least)
 
-    def sizes(self, start: Progress, wanted: Array, attempts: Array) -> Sizes:
-        """For a `wanted` length, after so many `attempts`."""
+    def sizes(self, start: Progress, wanted: Array, attempts_left: Array) -> Sizes:
+        """For a `wanted` length."""
         run = self.run
         cell = self.cell(start.position)
         within = start.within_cell
@@ -139,7 +158,6 @@ class Blocks:
         if self.tolerance.longest_step is not None:
             wanted = jnp.minimum(wanted, self.count * self.tolerance.longest_step)
 
-        attempts_left = self.bound - attempts
         is_in_reserve = attempts_left <= self.tolerance.reserve
         # Blocks of this size are sure to reach the end, though rounding may halve them.
         ts = run.schedule.solver_times

@@ -24,6 +24,7 @@ class Search(NamedTuple):
     wanted: Array  # the length of the next block
     history: History
     attempts: Array
+    bound: Array  # on those
     result: dfx.RESULTS
     is_running: Array
     meter_state: Tree
@@ -56,6 +57,7 @@ def first_search(blocks: Blocks) -> Search:
         wanted=blocks.first_share * span,
         history=History.over(span),
         attempts=jnp.zeros((), jnp.int32),
+        bound=jnp.asarray(blocks.bound, jnp.int32),
         result=as_arrays(dfx.RESULTS.successful),
         is_running=~blocks.has_ended(start),
         meter_state=None if meter is None else meter.init(),
@@ -75,7 +77,7 @@ def search_turn(blocks: Blocks) -> Callable[[Search], tuple[Search, Decision]]:
 
     def turn(search: Search) -> tuple[Search, Decision]:
         before = search.progress
-        sizes = blocks.sizes(before, search.wanted, search.attempts)
+        sizes = blocks.sizes(before, search.wanted, search.bound - search.attempts)
         # Nearly every result reads the size and the error.
         size = computed_once(sizes.size, before.position)
         block, step = blocks.attempt(before, size, needs_error=True)
@@ -88,7 +90,7 @@ def search_turn(blocks: Blocks) -> Callable[[Search], tuple[Search, Decision]]:
             error=step.error,
         )
         error = computed_once(error, before.position)
-        judgement = judge(search.history, block.length, error, order)
+        judgement = judge(search.history, block.length, error, order, run.events.may_stop)
 
         is_at_edge = jnp.zeros((), bool)
         for edge in edges:
@@ -105,7 +107,7 @@ def search_turn(blocks: Blocks) -> Callable[[Search], tuple[Search, Decision]]:
         progress, rows = blocks.moved(before, block, step, size=size, keeps=keeps)
         attempts = search.attempts + search.is_running.astype(jnp.int32)
         goes_on = search.is_running & ~blocks.has_ended(progress)
-        is_cut = goes_on & (attempts >= blocks.bound)
+        is_cut = goes_on & (attempts >= search.bound)
         ran_out = is_cut | (sizes.is_in_reserve & search.is_running)
         result = dfx.RESULTS.where(misses, dfx.RESULTS.dt_min_reached, search.result)
         result = dfx.RESULTS.where(ran_out, dfx.RESULTS.max_steps_reached, result)
@@ -125,6 +127,7 @@ def search_turn(blocks: Blocks) -> Callable[[Search], tuple[Search, Decision]]:
             wanted=block.length * judgement.growth,
             history=judgement.history,
             attempts=attempts,
+            bound=blocks.revised_bound(search.bound, attempts, judgement.history),
             result=result,
             is_running=is_running,
             meter_state=meter_state,

@@ -19,6 +19,9 @@ from .._util.types import Scalar, Tree
 _HALVE_ABOVE = 2.07
 _NEWEST_SHARE = 0.75  # of the running mean
 _MOST_LEVELS = 2  # by which one decision lengthens or shortens the step
+# A path that may stop is foreseen to live no more than so many times as long as it has.
+# The shares of the tolerance then add up to less than 1, however late the last time is.
+_HORIZON = 256
 
 
 class History(NamedTuple):
@@ -53,10 +56,14 @@ def scaled_error(
     return jnp.asarray(norm(jax.tree.map(of_leaf, y0, y1, error)))
 
 
-def judge(history: History, length: Array, error: Array, order: Scalar) -> Judgement:
+def judge(
+    history: History, length: Array, error: Array, order: Scalar, may_stop: bool = False
+) -> Judgement:
     """On an attempt of this `length`, whose scaled `error` falls as `length ** order`."""
     length = jnp.where(length > 0, length, history.length)
     foreseen_steps = (history.count + 1) * history.span / (history.covered + length)
+    if may_stop:
+        foreseen_steps = jnp.minimum(foreseen_steps, _HORIZON * (history.count + 1))
     square = error.astype(length.dtype) ** 2 * foreseen_steps
     square = jnp.where(jnp.isnan(square), jnp.inf, square)
     per_level = 4.0**order
