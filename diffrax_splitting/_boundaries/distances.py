@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 from jax import lax
 from jaxtyping import Array, Bool, Float, Real
 
@@ -22,7 +23,7 @@ from .._sde.equation import Equation
 from .._sde.interval import Interval
 from .._sde.structure import FEW_MOTIONS, independent_diffusion
 from .._util.special import root
-from .._util.trees import size_of, total, where, where_finite
+from .._util.trees import scaled, size_of, total, where, where_finite
 from .._util.types import Field, Scalar, Tree
 
 Each = Float[Array, " distances"]
@@ -168,7 +169,7 @@ class Response:
 
     def __init__(self, distances: Distances, t: Scalar, y: Tree):
         # Inside `shard_map`, a tangent must vary between devices as its point does.
-        y = on_every_device(y)
+        self._y = y = on_every_device(y)
         self.values, self._along = jax.linearize(lambda y: distances(t, y), y)
         self.diffusion = independent_diffusion(distances.equation, t, y)
         motions = distances.equation.num_motions
@@ -190,6 +191,13 @@ class Response:
     def slopes(self, change: Tree) -> Each:
         """How much a small `change` of the state moves the distances."""
         return self._along(on_every_device(change))
+
+    def shortest_move(self, which: Which) -> Tree:
+        """The least change of the state that raises that distance by 1."""
+        _, transposed = jax.vjp(self.slopes, self._y)
+        [gradient] = transposed(which.astype(self.values.dtype))
+        direction = scaled(1 / optx.max_norm(gradient), jax.tree.map(jnp.conj, gradient))
+        return scaled(1 / picked(which, self.slopes(direction)), direction)
 
     def volatilities(self) -> Each:
         """|Gᵀ∇d| for each distance, or 0 where it has no derivative."""

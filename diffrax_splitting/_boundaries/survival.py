@@ -1,25 +1,26 @@
 """The chance that a path has stayed inside, given the ends of its steps."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.loops import refusing_derivatives, with_derivative_of
+from .._backend.loops import refusing_derivatives, with_derivative_of, without_derivatives
 from .._sde.equation import Equation
 from .._sde.interval import Interval
 from .._util.special import root
 from .._util.trees import where
 from .._util.types import Scalar, Tree
-from .bridge import Bridge
+from .bridge import Bridge, Taken
 from .distances import Distances, Each, Response, Which, any_of, product_of
 from .randomness import Reach
-from .resolution import NEVER, resolution_of
+from .resolution import NEVER, is_unresolved
 from .smoothing import Reading, for_kink, least_with_kink
 
-# A path fails once steps that no bridge describes leave its chance in so much doubt.
+# A path fails if steps that no bridge describes may have taken so much of its chance.
 _MOST_DOUBT = 1e-3
 # The spread on a date is at least this share of what it would be at the first state.
 _LEAST_SPREAD = 1 / 8
@@ -34,9 +35,8 @@ _OF_DERIVATIVE = (
 class SurvivalState(NamedTuple):
     settled: Array  # the chance, without the factors of the `latest` readings
     latest: Reading
-    doubt: Array  # by how much the chance may be too low
-    has_left: Which  # at some reading
-    has_felt_noise: Which
+    riskiest: Taken  # of the steps that ended inside
+    risk: Array  # its chance of a dip, or -1 while no noise has moved a distance
 
     @property
     def chance(self) -> Array:
@@ -45,10 +45,6 @@ class SurvivalState(NamedTuple):
     @property
     def is_inside(self) -> Array:
         return self.settled * product_of(self.latest.factor) > 0
-
-    @property
-    def is_unresolved(self) -> Array:
-        return self.doubt > _MOST_DOUBT
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,13 +58,13 @@ class Survival:
     def initial_state(self, t: Scalar) -> SurvivalState:
         values = self.distances(t, self.distances.equation.y)
         zeros = jnp.zeros_like(values)
-        no = jnp.zeros_like(values, bool)
         # The start is not random, so nothing of it is smoothed.
         latest = Reading(factor=(values > 0).astype(values.dtype), c=zeros, a=zeros)
         if not self.is_unbroken:
             value = lax.stop_gradient(values)
-            latest = latest._replace(value=value, spread=zeros, ends_bridge=~no)
-        return SurvivalState(1 + zeros[0], latest, zeros[0], no, no)
+            latest = latest._replace(value=value, spread=zeros, ends_bridge=zeros == 0)
+        first = Taken.at(t, self.distances.equation.y)
+        return SurvivalState(1 + zeros[0], latest, first, risk=zeros[0] - 1)
 
     def at_point(
         self, equation: Equation, interval: Interval, point: Tree, state: SurvivalState
@@ -100,29 +96,30 @@ class Survival:
         return state._replace(
             settled=state.settled * product_of(jnp.where(is_repeat, 1, last.smoothed())),
             latest=where(is_repeat, merged, new),
-            has_left=state.has_left | (values <= 0),
-            has_felt_noise=state.has_felt_noise | has_spread,
+            risk=jnp.where(any_of(has_spread), jnp.maximum(state.risk, 0), state.risk),
         )
 
     def across(
         self, equation: Equation, interval: Interval, ends: Tree, state: SurvivalState
     ) -> SurvivalState:
         distances = self.distances.on(equation)
-        (y0, is_first_defined), (y1, is_last_defined) = (
-            distances.where_defined(distances.inside(interval, t), y)
-            for t, y in zip((interval.t0, interval.t1), ends, strict=True)
+        y0, y1 = ends
+        y1, is_defined = distances.where_defined(
+            distances.inside(interval, interval.t1), y1
         )
-        is_defined = is_first_defined & is_last_defined
+        if not self.is_unbroken:
+            t0 = distances.inside(interval, interval.t0)
+            y0, is_first_defined = distances.where_defined(t0, y0)
+            is_defined &= is_first_defined
+        elif not distances.is_polynomial:
+            y0 = where(state.is_inside, y0, lax.stop_gradient(equation.y))
         bridge = Bridge(distances, interval, y0, y1)
         scaled = bridge.ends(least_with_kink)
-        exponents = scaled.exponents()
-        resolution = resolution_of(bridge, exponents)
-        exponents = jnp.where(resolution.is_unresolved, resolution.exponents, exponents)
-        stays = 1 - jnp.exp(-jnp.minimum(exponents, NEVER))
+        stays = 1 - jnp.exp(-jnp.minimum(scaled.exponents(), NEVER))
         stays = jnp.where(bridge.is_outside | ~is_defined, 0, stays)
         stays = equation.reused(stays, interval)
 
-        has_kinks = scaled.has_bridge & ~resolution.is_unresolved & is_defined
+        has_kinks = scaled.has_bridge & is_defined
         a, c = (jnp.where(has_kinks, x, 0) for x in (scaled.a, scaled.c))
         latest = Reading(factor=stays, c=c, a=jnp.maximum(a, 0))
         earlier = state.latest.factor
@@ -136,26 +133,43 @@ class Survival:
                 ends_bridge=bridge.has_noise,
             )
         settled = state.settled * product_of(earlier)
-        surely_stays = product_of(jnp.where(resolution.is_unresolved, stays, 1))
-        may_stay = product_of(jnp.where(resolution.is_unresolved, 1, stays))
-        return SurvivalState(
-            settled=settled,
-            latest=latest,
-            doubt=state.doubt
-            + lax.stop_gradient(settled * may_stay * (1 - surely_stays)),
-            has_left=state.has_left | (bridge.after <= 0),
-            has_felt_noise=state.has_felt_noise | bridge.has_noise,
-        )
+
+        risk = jnp.where(settled * product_of(stays) > 0, 1 - product_of(stays), 0)
+        risk = jnp.where(any_of(bridge.has_noise), risk, -1)
+        step = Taken.of(interval, *ends), risk
+        riskiest = where(risk > state.risk, step, (state.riskiest, state.risk))
+        return SurvivalState(settled, latest, *lax.stop_gradient(riskiest))
+
+    def is_unresolved(
+        self,
+        state: SurvivalState,
+        chances: Array,
+        *,
+        num_steps: Array,
+        equation_in: Callable[[Array], Equation],
+    ) -> Array:
+        """Whether the `chances` at the listed times are in doubt. The riskiest step
+        answers for all, so that the others cost nothing."""
+        step = state.riskiest
+        distances = self.distances.on(equation_in(step.cell))
+
+        def has_doubt() -> Array:
+            bridge = Bridge(distances, step.interval, step.y0, step.y1)
+            exponents = bridge.ends().exponents()
+            most_lost = jnp.exp(-exponents) * num_steps.astype(exponents.dtype)
+            return is_unresolved(bridge, exponents, among=most_lost > _MOST_DOUBT)
+
+        has_lost = jnp.any((chances > 0) & (chances < 1 - _MOST_DOUBT))
+        return has_lost & without_derivatives(has_doubt)
 
     def with_right_derivative(self, chances: Array, state: SurvivalState) -> Array:
         """The `chances` at the listed times, whose derivative is right or is refused."""
         if (self.reach.at_all & ~self.reach.by_noise).any():
             return refusing_derivatives(chances, _OF_DERIVATIVE)
         # The program does not show a zero in the diffusion, if that zero is traced.
-        has_no_noise = state.has_left & ~state.has_felt_noise & self.reach.by_noise
-        return with_derivative_of(
-            chances, chances * jnp.where(any_of(has_no_noise), jnp.nan, 1)
-        )
+        has_left = (chances[0] > 0) & (chances[-1] == 0)
+        has_no_noise = has_left & (state.risk < 0) & bool(self.reach.by_noise.any())
+        return with_derivative_of(chances, chances * jnp.where(has_no_noise, jnp.nan, 1))
 
 
 def _before_bridge(last: Reading, bridge: Bridge) -> tuple[Each, Which]:

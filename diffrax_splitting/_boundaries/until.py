@@ -88,7 +88,7 @@ class Until:
         bridge = Bridge(
             self.distances.on(equation), *lax.stop_gradient((interval, *ends))
         )
-        resolution = resolution_of(bridge, bridge.ends().exponents())
+        resolution = resolution_of(bridge, lax.stop_gradient(bridge.ends().exponents()))
         chances = jnp.exp(-resolution.exponents)
         assert interval.address is not None
         has_dipped = self._draw(interval.address, _TEST, chances, uniform) < chances

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from .._boundaries.until import Stop
 from .._sde.step import NONFINITE
+from .._stepping.output import void_if
 from .._stepping.run import Outcome, Run
 from .._util.types import Tree
 
@@ -31,7 +32,9 @@ def finished(run: Run, outcome: Outcome) -> Solved:
     if stop is not None:
         outcome, hit_time = _held_from_hit(run, stop, outcome)
     ys, stays_finite, running = run.output.finished(outcome.saved)
-    stats = run.events.statistics(outcome.state, running)
+    stats = run.events.statistics(
+        outcome.state, running, num_steps=outcome.accepted, equation_in=run.equation_in
+    )
     is_lost = ~jnp.asarray(stays_finite)
     result = outcome.result
     result = dfx.RESULTS.where(dfx.is_successful(result) & is_lost, NONFINITE, result)
@@ -53,7 +56,7 @@ def finished(run: Run, outcome: Outcome) -> Solved:
         result = dfx.RESULTS.where(has_failed, failure, result)
         is_given_up = has_failed if is_given_up is None else is_given_up | has_failed
     if is_given_up is not None:
-        void = functools.partial(_void_if, is_given_up)
+        void = functools.partial(void_if, is_given_up)
         ys = jax.tree.map(void, ys)
         stats |= {name: void(stats[name]) for name in running}
         if stop is not None and hit_time is not None:
@@ -67,12 +70,6 @@ def finished(run: Run, outcome: Outcome) -> Solved:
         "max_steps": jnp.asarray(min(outcome.most, 2**31 - 1), outcome.accepted.dtype),
     }
     return Solved(ys, result, stats)
-
-
-def _void_if(is_given_up: Array, rows: Array) -> Array:
-    if not jnp.issubdtype(rows.dtype, jnp.inexact):
-        return rows
-    return jnp.concatenate([rows[:1], jnp.where(is_given_up, jnp.nan, rows[1:])])
 
 
 def _held_from_hit(run: Run, stop: Stop, outcome: Outcome) -> tuple[Outcome, Array]:

@@ -24,6 +24,7 @@ from .._solvers.exponential.modes import linear_terms
 from .._solvers.wrappers.after_step import hooks_within, step_with_change, without_hooks
 from .._util.trees import add, as_arrays, difference, subtract, where
 from .._util.types import Field, Flag, SolverState, Tree
+from .output import void_if
 
 Boundary = Until | Survival
 # What each boundary has seen, by the name of its argument.
@@ -253,21 +254,31 @@ class Events:
     def running_statistics(self, state: PathState) -> dict[str, Array]:
         """The entries of `stats` that have a value at each listed time."""
         survival = state.watched.get("survival")
-        if survival is None:
-            return {}
-        return {"survival": jnp.where(survival.is_unresolved, jnp.nan, survival.chance)}
+        return {} if survival is None else {"survival": survival.chance}
 
-    def statistics(self, state: PathState, running: dict[str, Array]) -> dict[str, Array]:
+    def statistics(
+        self,
+        state: PathState,
+        running: dict[str, Array],
+        *,
+        num_steps: Array,
+        equation_in: Callable[[Array], Equation],
+    ) -> dict[str, Array]:
         """All the events' entries of `stats`, given those at the listed times."""
         statistics = dict(running)
+        doubts = []
+        if "until" in self.boundaries:
+            doubts.append(state.watched["until"].is_unresolved)
         survival = self.boundaries.get("survival")
         if isinstance(survival, Survival):
-            last = state.watched["survival"]
-            statistics["survival"] = survival.with_right_derivative(
-                running["survival"], last
+            last, chances = state.watched["survival"], running["survival"]
+            has_doubt = survival.is_unresolved(
+                last, chances, num_steps=num_steps, equation_in=equation_in
             )
-        if self.boundaries:
-            doubts = (watched.is_unresolved for watched in state.watched.values())
+            doubts.append(has_doubt)
+            chances = survival.with_right_derivative(chances, last)
+            statistics["survival"] = void_if(has_doubt, chances)
+        if doubts:
             statistics["is_unresolved"] = functools.reduce(jnp.logical_or, doubts)
         if state.clocks is not None:
             statistics["num_jumps"] = jnp.sum(state.clocks.counts)

@@ -60,6 +60,13 @@ def with_rows(saved: Saved, rows: Rows) -> Saved:
     )
 
 
+def void_if(has_failed: Array, rows: Array) -> Array:
+    """With NaN at every time after the first."""
+    if not jnp.issubdtype(rows.dtype, jnp.inexact):
+        return rows
+    return jnp.concatenate([rows[:1], jnp.where(has_failed, jnp.nan, rows[1:])])
+
+
 @dataclasses.dataclass(frozen=True)
 class Output:
     """Keeps a `Saved` for each listed time, on a first axis."""
