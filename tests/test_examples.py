@@ -6,6 +6,7 @@ import pytest
 import scipy.special
 
 import allen_cahn
+import autocallable
 import barrier_option
 import calibrate_bates
 import calibrate_cir
@@ -123,6 +124,16 @@ def test_the_barrier_option_matches_the_closed_form(capsys):
     for name in ("price", *barrier_option.GREEKS.values()):
         exact, sampled, error = numbers_after(name, output)
         assert abs(sampled - exact) < 4.5 * error
+
+
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
+def test_the_autocallables_greeks_match_finite_differences(float32, capsys):
+    autocallable.main(num_paths=50_000)
+    output = capsys.readouterr().out
+    for name in (f"{greek} {i}" for greek in ("delta", "vega") for i in (1, 2, 3)):
+        autodiff, error, bumped, its_error = numbers_after(name, output)
+        assert abs(autodiff - bumped) < 4.5 * np.hypot(error, its_error)
 
 
 @pytest.mark.slow

@@ -1,6 +1,6 @@
 """Lets `jax.experimental.checkify` see inside one of our primitives.
 
-JAX publishes no way to do so. `tests/backend/test_checkify.py` pins the one that is used
+JAX publishes no way to do so. `tests/backend/test_debugging.py` pins the one that is used
 here, and if that is gone the primitive is merely opaque again.
 """
 

@@ -67,6 +67,8 @@ def test_a_path_that_misses_its_tolerance_still_finishes(float32):
         solution = dsp.solve(heston, (100, 0.04), [0, 0.5, 1], keys(16), **tolerances)
     assert np.any(solution.result != dfx.RESULTS.successful)
     assert_mean(solution.ys[0][:, -1], 100)
+    # It gives up once its pace shows that it must.
+    assert solution.stats["num_steps"].mean() < solution.stats["max_steps"][0] / 2
 
 
 @pytest.mark.slow

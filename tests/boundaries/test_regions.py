@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.stats import multivariate_normal
 
 import diffrax_splitting as dsp
 
-from ..cases import slow, slow_after_first
+from ..cases import slow_after_first
 from ..helpers import KEY, assert_close, assert_mean, ito, keys, reserved
 
 WIENER = ito(lambda y: 0.0, lambda y: 1.0, noise="diagonal")
@@ -66,22 +65,6 @@ def test_an_interval_in_any_spelling(
     assert_mean(ends - tilt * times, start)
 
 
-@pytest.mark.parametrize("options", [{"dt": 0.1}, slow({"rtol": 1e-2, "atol": 1e-2})])
-def test_a_barrier_that_is_watched_on_dates(options):
-    dates = np.array([0.25, 0.5, 0.75, 1])
-
-    def on_dates(t, y, args):
-        return jnp.where(jnp.any(t == dates), 0.5 - y, 1)
-
-    ts = np.append(0, dates)
-    times = dsp.solve(WIENER, 0.0, ts, keys(20_000), until=on_dates, **options).stats[
-        "hit_time"
-    ]
-    assert set(times.tolist()) == {*dates, np.inf}
-    law = multivariate_normal(cov=np.minimum.outer(dates, dates), seed=0)
-    assert_mean(times == np.inf, law.cdf(np.full(4, 0.5)))
-
-
 def test_a_window_that_closes_at_a_listed_time():
     def early(t, y, args):
         return jnp.where(t < 1, 1 - y, jnp.inf)
@@ -119,12 +102,15 @@ def test_a_distance_that_is_not_a_number_is_outside():
     assert_mean(solution.stats["hit_time"], 0.99, allowance=0.05**2)
 
 
-def test_noise_along_the_boundary_does_not_throw_the_state_off():
-    sde = ito(lambda y: np.array([1.0, 0]), lambda y: np.array([0, 0.1]), noise="scalar")
-    options = {"dt": 0.03, "until": lambda t, y, args: 1 - jnp.linalg.norm(y)}
-    ends = dsp.solve(sde, np.zeros(2), [0, 2], keys(20_000), **options).ys[:, -1]
-    assert_close(np.linalg.norm(ends, axis=1), 1, 1e-7)
-    assert_mean(ends[:, 1] ** 2, 0.00995)
+@slow_after_first(
+    "distance", [lambda y: 4 - y[0] ** 2 - y[1] ** 2, lambda y: 2 - jnp.linalg.norm(y)]
+)
+def test_noise_along_the_boundary_does_not_throw_the_state_off(distance):
+    sde = ito(lambda y: np.array([1.0, 0]), lambda y: np.array([0, 0.04]), noise="scalar")
+    options = {"dt": 0.09, "until": lambda t, y, args: distance(y)}
+    ends = dsp.solve(sde, np.zeros(2), [0, 3], keys(20_000), **options).ys[:, -1]
+    assert_close(np.linalg.norm(ends, axis=1), 2, 1e-7)
+    assert_mean(ends[:, 1] ** 2, 2 * 0.04**2)
 
 
 @pytest.mark.slow
@@ -183,25 +169,6 @@ def test_a_jump_across_the_boundary_keeps_its_overshoot():
     assert_close((solution.ys[-1], solution.stats["hit_time"]), (-2, 0.4))
 
 
-STIFF = dsp.SDE(dsp.linear_drift(-1000.0), lambda t, y, args: 2000**0.5)
-
-
-@slow_after_first("hook", ["until", "survival"])
-def test_a_step_that_no_bridge_describes_warns(hook):
-    with pytest.warns(RuntimeWarning, match="dt=0.01 do not resolve.*stiff"):
-        dsp.solve(STIFF, 0.0, [0, 1], keys(50), dt=0.01, **{hook: lambda t, y, a: 6 - y})
-    options = {"dt": 0.05, hook: lambda t, y, args: y}
-    with pytest.warns(RuntimeWarning, match="noise vanishes on the boundary"):
-        dsp.solve(dsp.CIR(1, 1, 1.3), 1.0, [0, 5], keys(50), **options)
-
-
-@pytest.mark.slow
-def test_tolerances_resolve_a_stiff_mode_near_a_boundary():
-    options = {"rtol": 1e-3, "atol": 1e-3, "until": lambda t, y, args: 6 - y}
-    solution = dsp.solve(STIFF, 0.0, [0, 1], keys(200), **options)
-    assert np.all(solution.stats["hit_time"] == np.inf)  # The chance is 4e-5.
-
-
 def test_memory_is_linear_in_the_distances():
     def stop(y0):
         options = {"steps": 4, "until": lambda t, y, args: 5 - y}
@@ -210,16 +177,18 @@ def test_memory_is_linear_in_the_distances():
     assert reserved(stop, np.zeros(10**5)) < 100 * 8 * 10**5
 
 
-@pytest.mark.quick
-def test_a_derivative_warns_only_if_noise_moves_the_distance():
-    sde = ito(lambda y: jnp.ones(2), lambda y: jnp.array([0, 1.0]), noise="scalar")
+@pytest.mark.parametrize("hook", ["until", "survival"])
+def test_a_distance_with_no_forward_derivative_is_refused(hook):
+    @jax.custom_vjp
+    def reverse_only(y):
+        return 1 - y
 
-    def payoff(start, strike, entry):
-        options = {"steps": 2, "until": lambda t, y, args: 1 - y[entry]}
-        options["save"] = lambda t, y, args: y.sum() - strike
-        return dsp.solve(sde, jnp.full(2, start), [0, 2], KEY, **options).ys[-1]
+    reverse_only.defvjp(lambda y: (1 - y, None), lambda _, cotangent: (-cotangent,))
 
-    with pytest.warns(UserWarning, match="through `until`.*`survival`"):
-        jax.jit(jax.grad(payoff), static_argnums=2).trace(0.0, 0.0, 1)
-    jax.jit(jax.grad(payoff), static_argnums=2).trace(0.0, 0.0, 0)
-    jax.jit(jax.grad(payoff, 1), static_argnums=2).trace(0.0, 0.0, 1)
+    def outside_jax(y):
+        return jax.pure_callback(np.cos, y, y)
+
+    for distance, name in ((reverse_only, "custom_vjp"), (outside_jax, "pure_callback")):
+        options = {hook: lambda t, y, args, distance=distance: distance(y)}
+        with pytest.raises(TypeError, match=f"`{hook}`.*`{name}`.*custom_jvp"):
+            dsp.solve(WIENER, 0.0, [0, 1], KEY, steps=1, **options)

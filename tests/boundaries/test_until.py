@@ -217,3 +217,19 @@ def test_the_escape_from_a_double_well():
         well, -1.0, [0, 2000], keys(8000), dt=0.05, until=lambda t, y, args: -y
     )
     assert_mean(solution.stats["hit_time"], 30.82)
+
+
+@pytest.mark.slow
+def test_a_field_that_draws_from_an_rbg_key_keeps_its_draw():
+    """What such a key draws under `vmap` depends on the order of the batch."""
+    sde = dsp.SDE(lambda t, y, key: 1 + jax.random.uniform(key), lambda t, y, key: 0.0)
+
+    def solve(key):
+        options = {"args": key, "dt": 0.01, "until": lambda t, y, args: 3 - y}
+        solution = dsp.solve(sde, 0.0, [0, 0.1, 4], KEY, **options)
+        return solution.ys[1] / 0.1, 3 / solution.stats["hit_time"]
+
+    first_speed, mean_speed = jax.vmap(solve)(
+        jax.random.split(jax.random.key(0, impl="rbg"), 3000)
+    )
+    assert_close(mean_speed, first_speed, 1e-9)

@@ -74,6 +74,13 @@ def test_saved_times_inside_steps():
     assert not said(bm, 1 / 16, saveat=dfx.SaveAt(ts=np.arange(100) / 128))
 
 
+def test_saved_times_that_are_just_fewer_than_the_steps():
+    """The first step then holds none of them."""
+    saveat = dfx.SaveAt(ts=np.linspace(0, 1, 100))
+    [message] = said(GRID(0, 1, 0.01, (), KEY), 0.01, saveat=saveat)
+    assert "saved times" in message
+
+
 @pytest.mark.slow
 @exhaustive_after_first("x64", [False, True])
 def test_fast_forms(x64):

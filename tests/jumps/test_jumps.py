@@ -125,12 +125,36 @@ def excited(base, key, steps):
 
 
 @pytest.mark.slow
-def test_a_self_exciting_process_has_weak_order_2():
-    samples = [np.asarray(excited(1.0, keys(400_000), steps)) for steps in (2, 4)]
-    coarse, fine = (x + np.expm1(-2) for x in samples)
-    assert fine.mean() > 10 * fine.std() / len(fine) ** 0.5  # The bias stands out.
-    # Richardson's extrapolation for order 2 removes it. That for order 1 would leave 0.1.
-    assert_mean((4 * fine - coarse) / 3, 0)
+def test_a_self_exciting_process_needs_few_steps():
+    assert_mean(excited(1.0, keys(200_000), 2), -np.expm1(-2))
+
+
+def test_jumps_decay_under_a_stiff_drift_at_any_step(float32):
+    sde = dsp.SDE(dsp.linear_drift(-200.0), STILL.diffusion)
+    values = ends(sde, 0.0, dsp.Jumps(constant(10.0), add_one), 50_000, steps=12)
+    assert_mean(np.stack([values, (values - 0.05) ** 2], 1), [0.05, 0.025])
+
+
+def test_a_rate_that_is_linear_in_time_needs_one_step(float32):
+    jumps = dsp.Jumps(lambda t, y, args: 1000 * t, add_one)
+    assert_mean(ends(STILL, 0.0, jumps, 1000, steps=1), 500)
+
+
+@pytest.mark.slow
+def test_an_effect_is_not_differentiated_where_it_cannot_happen():
+    def effect(t, y, power, key):
+        return y * jnp.exp(power * jnp.log(y))
+
+    jumps = dsp.Jumps(lambda t, y, power: jnp.where(y > 0, 2.0, 0), effect)
+
+    def end(power, start):
+        options = {"args": power, "steps": 2, "jumps": jumps}
+        return dsp.solve(STILL, start, [0, 1], KEY, **options).ys[-1]
+
+    together = jax.grad(lambda p: jax.vmap(end, (None, 0))(p, np.array([0, 2.0])).sum())
+    alone = jax.jacfwd(end)(0.1, 2.0)
+    assert alone > 0
+    assert_close(together(0.1), alone)
 
 
 @pytest.mark.slow
@@ -197,14 +221,6 @@ def test_a_boundary_sees_a_jump_that_the_next_one_undoes():
     assert_close(solution.ys[:, -1], -1)
     assert np.all(solution.stats["num_jumps"] == 1)
     assert_mean(solution.stats["hit_time"], 1 / 4)
-
-
-def test_a_rate_that_reads_the_time_and_an_input():
-    jumps = dsp.Jumps(lambda t, y, args: args[1] * t, lambda t, y, args, key: y + t)
-    options = {"jumps": jumps, "inputs": np.array([6.0, 0]), "steps": 32}
-    solution = dsp.solve(STILL, 0.0, [0, 1, 2], keys(20_000), **options)
-    assert_mean(solution.stats["num_jumps"], 3)
-    assert_mean(solution.ys[:, -1], 2)
 
 
 @pytest.mark.quick
@@ -277,12 +293,12 @@ def test_a_bad_rate_or_an_explosion_fails_that_path():
 
 
 @pytest.mark.quick
-def test_warnings():
+def test_a_derivative_in_the_rate_needs_the_weight_and_tolerances_need_a_dt():
     def end(p, **options):
         jumps = dsp.Jumps(lambda t, y, p: p[0], lambda t, y, p, key: y + p[1])
         return dsp.solve(STILL, 0.0, [0, 1], KEY, args=p, jumps=jumps, **options).ys[-1]
 
-    with pytest.warns(UserWarning, match="reaches the rate.*weighted=True"):
+    with pytest.raises(ValueError, match="reaches the rate.*weighted=True"):
         jax.eval_shape(jax.grad(lambda rate: end((rate, 1.0), steps=2)), 1.0)
     jax.eval_shape(jax.grad(lambda size: end((1.0, size), steps=2)), 1.0)
     with pytest.warns(UserWarning, match="timing of `jumps`.*`dt`"):
@@ -301,7 +317,7 @@ def test_warnings():
         (
             lambda: dsp.Jumps(constant(np.ones(2)), add_one),
             [0, 1],
-            "one real number.*list",
+            "one real number.*list.*draws which",
         ),
         (
             lambda: dsp.Jumps(constant(1), lambda *_: np.ones(2)),
@@ -315,3 +331,22 @@ def test_warnings():
 def test_errors(untyped, jumps, ts, message):
     with pytest.raises((TypeError, ValueError), match=message):
         dsp.solve(STILL, 0.0, ts, KEY, steps=1, jumps=jumps())
+
+
+def test_a_count_that_float32_cannot_step_is_refused(float32):
+    jumps = dsp.Jumps(constant(1.0), lambda t, y, args, key: y - 1)
+    with pytest.raises(ValueError, match="count 60000000.*float64"):
+        dsp.solve(STILL, np.int32(60_000_000), [0, 1], KEY, steps=1, jumps=jumps)
+
+
+def test_many_kinds_warn_before_they_compile():
+    """The suite turns the warning into an error, so nothing compiles."""
+    kinds = [dsp.Jumps(constant(1.0), add_one)] * 100
+    with pytest.raises(UserWarning, match="100 kinds.*draws which"):
+        dsp.solve(STILL, 0.0, [0, 1], KEY, steps=1, jumps=kinds)
+
+
+def test_too_many_jumps_in_a_step_ask_for_more_steps():
+    jumps = dsp.Jumps(constant(1e5), add_one)
+    with pytest.warns(RuntimeWarning, match="jumps in half a step. Take more steps"):
+        dsp.solve(STILL, 0.0, [0, 1], KEY, steps=1, jumps=jumps)

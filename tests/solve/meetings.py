@@ -49,6 +49,10 @@ def distance(t, y, args):
     return level(y) - 1.5 * parameters(args)[1]
 
 
+def deadline(t, y, args):
+    return 0.83 * parameters(args)[0] - t
+
+
 def square(t, y, args):
     return parameters(args)[0] * level(y) ** 2
 
@@ -72,6 +76,7 @@ FEATURES = {
     "tolerances and dt": TOLERANCES | {"dt": 0.05},
     "after_step": {"after_step": shrink},
     "until": {"until": distance},
+    "until a time": {"until": deadline},
     "survival": {"survival": distance},
     "jumps": {"jumps": dsp.Jumps(lambda t, y, args: 1.5, kick)},
     "save": {"save": square},
@@ -114,6 +119,11 @@ class Case:
         if not _STEPPING & set(self.options):
             self.options["steps"] = 5
         self.single = jax.jit(self.outputs)
+        self.refuses_derivatives = self.options.get("until") is distance
+        # `survival` smooths its jumps and kinks, which no difference on a few paths sees.
+        # The referee tests that in law.
+        self.is_smoothed = "survival" in self.options
+        self.single_gradient = jax.jit(jax.jacfwd(self.loss))
 
     def outputs(self, p, key, **changes):
         def given(name, value):
@@ -132,6 +142,9 @@ class Case:
         return jax.tree.map(lambda *xs: np.stack(xs), *each)
 
     def slope(self, p=POINT, along=ALONG, of=None, h=1e-6):
+        if self.is_smoothed:
+            of = keys(4) if of is None else of
+            return sum(self.single_gradient(p, key) @ along for key in of)
         high, low = (score(self.in_turn(p + side * h * along, of)) for side in (1, -1))
         return (high - low) / (2 * h)
 
@@ -224,6 +237,8 @@ def curvature(case):
     h = 1e-4
     slopes = [case.slope(POINT + side * h * ALONG, h=h) for side in (1, -1)]
     expected = (slopes[0] - slopes[1]) / (2 * h)
+    if case.is_smoothed:
+        expected = jax.jit(jax.jacfwd(jax.jacfwd(along)))(0.0)
     assert_close(jax.jit(jax.jacfwd(jax.grad(along)))(0.0), expected, 1e-3)
 
 
@@ -348,4 +363,8 @@ TRANSFORMATIONS = {
     "monte_carlo": monte_carlo,
     "Sobol": functools.partial(on_paths, sobol),
     "multilevel": functools.partial(on_paths, multilevel),
+}
+DERIVATIVES = {
+    *("jvp", "grad", "jit of grad", "mixed derivative", "curvature", "monte_carlo"),
+    *("Auto mesh", "Explicit mesh", "set mesh", "closure on a mesh"),
 }

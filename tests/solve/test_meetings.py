@@ -1,17 +1,15 @@
 """Every feature of `solve` under every transformation. `make` runs it on two devices."""
 
+import contextlib
 import itertools
 
 import jax
 import pytest
 
 from ..conftest import release_compiled_code
-from .meetings import FEATURES, TRANSFORMATIONS, case_of, clash
+from .meetings import DERIVATIVES, FEATURES, TRANSFORMATIONS, case_of, clash
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:A derivative through `until`"),
-    pytest.mark.filterwarnings("ignore:Tolerances control the error"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:Tolerances control the error")
 # CI takes one pair in so many, along diagonals, and others for each version of JAX.
 _STRIDE = 16
 _OFFSET = jax.__version_info__[1]
@@ -39,4 +37,9 @@ def pairs():
 @pytest.mark.parametrize("features, transformation", [*singles(), *pairs()])
 def test_it_gives_what_a_loop_over_single_solves_gives(features, transformation):
     release_compiled_code()
-    TRANSFORMATIONS[transformation](case_of(features))
+    case = case_of(features)
+    outcome = contextlib.nullcontext()
+    if case.refuses_derivatives and transformation in DERIVATIVES:
+        outcome = pytest.raises(ValueError, match="derivative through `until`")
+    with outcome:
+        TRANSFORMATIONS[transformation](case)

@@ -218,3 +218,25 @@ def test_a_state_of_many_arrays_warns_before_the_wait():
     still = ito(lambda y: 0.0, lambda y: 0.0)
     with pytest.raises(UserWarning, match="40 arrays in its state.*Stack them"):
         dsp.solve(still, [0.0] * 40, [0, 1], KEY, steps=1)
+
+
+@pytest.mark.slow
+def test_a_bound_on_steps_may_be_beyond_any_integer_and_a_batch_empty(float32):
+    sde = ito(lambda y: -y, lambda y: 1.0)
+    tolerances = {"rtol": 0.1, "atol": 0.1}
+    usual = dsp.solve(sde, 1.0, [0, 1], KEY, **tolerances)
+    assert_close(
+        dsp.solve(sde, 1.0, [0, 1], KEY, max_steps=10**12, **tolerances).ys, usual.ys
+    )
+    options = {"steps": 2, "until": lambda t, y, args: y}
+    assert dsp.solve(sde, 1.0, [0, 1], keys(2)[:0], **options).ys.shape == (0, 2)
+
+
+@pytest.mark.slow
+def test_a_term_structure_may_draw_from_a_key():
+    def ends(level):
+        return dsp.solve(dsp.CIR(1.0, level, 0.5), 1.0, [0, 1], KEY, steps=4).ys
+
+    slope = float(jax.random.uniform(KEY))
+    drawn = ends(lambda t: 1 + jax.random.uniform(KEY) * t)
+    assert_close(drawn, ends(lambda t: 1 + slope * t))

@@ -165,9 +165,16 @@ def test_bad_hooks(options, message, untyped):
         dsp.solve(STILL, 0.0, TS, KEY, steps=4, **options)
 
 
-@pytest.mark.parametrize("column", ["rate", 1])
-def test_a_table_of_inputs_is_read_by_name_or_by_place(column):
-    table = pd.DataFrame({"dose": [5.0, 6.0], "rate": [1.0, 2.0]})
-    sde = dsp.SDE(lambda t, y, args: args[1][column], STILL.diffusion)
-    ys = dsp.solve(sde, 0.0, [0, 1, 2], KEY, steps=2, inputs=table).ys
-    assert_close(ys, np.array([0, 1, 3]))
+def test_a_table_of_inputs_is_read_by_the_names_of_its_columns():
+    table = pd.DataFrame({2019: [1.0, 2.0], 2020: [5.0, 6.0], "is_on": [True, False]})
+
+    def solve(read):
+        sde = dsp.SDE(lambda t, y, args: read(args[1]), STILL.diffusion)
+        return dsp.solve(sde, 0.0, [0, 1, 2], KEY, steps=2, inputs=table).ys
+
+    values = solve(lambda row: jnp.where(row["is_on"], row[2019], row[2020]))
+    assert_close(values, np.array([0, 1, 7]))
+    with pytest.raises(KeyError, match="2019, 2020.*got 0.*to_numpy"):
+        solve(lambda row: row[0])
+    with pytest.raises(TypeError, match="used as an array.*to_numpy"):
+        solve(lambda row: jnp.sum(2 * row))
