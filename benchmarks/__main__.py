@@ -10,6 +10,7 @@ from . import (
     closed_forms,
     exotics,
     headlines,
+    inference,
     learning,
     means,
     models,
@@ -17,6 +18,7 @@ from . import (
     paper,
     suite,
     training,
+    vectors,
     waiting,
 )
 from .problems import suite_problems
@@ -26,6 +28,10 @@ IN_FLOAT32 = {
     "first_calls": waiting.first_calls,
     "settings": waiting.settings,
     "hooks": overheads.hooks,
+    "short_vectors": vectors.short_vectors,
+    "users_jobs": vectors.users_jobs,
+    "one_path": inference.one_path,
+    "nuts": inference.nuts,
     "gradients": training.gradients,
     "latent_lorenz": learning.latent_lorenz,
     "sampler": learning.path_integral_sampler,

@@ -25,6 +25,7 @@ from ._sde.kl import with_kl
 from ._sde.linear import linear_drift
 from ._sde.sde import SDE
 from ._solve.default_solver import choose_solver
+from ._solve.given_noise import Normals
 from ._solve.solve import solve
 from ._solvers.cir_splitting import CIRSplitting
 from ._solvers.exponential.exponential_splitting import ExponentialSplitting
@@ -72,6 +73,7 @@ __all__ = [
     "LevyTree",
     "LieTrotter",
     "MultilevelEstimate",
+    "Normals",
     "OnLevyPath",
     "OrderConditions",
     "PathSplitting",

@@ -11,6 +11,7 @@ import barrier_option
 import calibrate_bates
 import calibrate_cir
 import cir
+import fit_growth
 import funnel
 import heston_option
 import labelled_csv
@@ -134,6 +135,15 @@ def test_the_autocallables_greeks_match_finite_differences(float32, capsys):
     for name in (f"{greek} {i}" for greek in ("delta", "vega") for i in (1, 2, 3)):
         autodiff, error, bumped, its_error = numbers_after(name, output)
         assert abs(autodiff - bumped) < 4.5 * np.hypot(error, its_error)
+
+
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
+def test_the_fitted_paths_pass_through_the_data(float32, tmp_path):
+    draws = fit_growth.main(num_samples=200)
+    miles = np.exp(draws["path"].mean(axis=0))
+    np.testing.assert_allclose(miles[[0, -1]], [412, 30514], rtol=3 * fit_growth.ERROR)
+    assert (tmp_path / "output/fit_growth.png").stat().st_size > 10_000
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ from .walker import (
     walk,
 )
 
-_ELEMENTWISE = names_in(
+ELEMENTWISE = names_in(
     "add add_any sub mul div neg select_n convert_element_type copy real imag conj "
     "complex integer_pow square reduce_precision name stop_gradient abs sign max min "
     "clamp pow sqrt rsqrt cbrt exp exp2 expm1 log log1p logistic sin cos tan tanh sinh "
@@ -151,7 +151,7 @@ class _Coupling(AbstractSpreadingRule[_Value]):
         keeps_shape = name == "bitcast_convert_type" and (
             _shape(outputs[0]) == _shape(operation.invars[0])
         )
-        if name in _ELEMENTWISE or keeps_shape:
+        if name in ELEMENTWISE or keeps_shape:
             return [self.join(inputs, outputs[0])]
         if name in _MOVES:
             return _move(operation, inputs)

@@ -25,7 +25,7 @@ def computed_once(tree: Tree, time: Scalar) -> Tree:
     """
     if tuning().idle_products is None:
         return tree
-    one = lax.stop_gradient(1 + 0 * jnp.asarray(time))
+    one = _hidden_one(time)
 
     def of_leaf(x: Array) -> Array:
         is_real = jnp.issubdtype(x.dtype, jnp.floating)
@@ -34,12 +34,27 @@ def computed_once(tree: Tree, time: Scalar) -> Tree:
     return jax.tree.map(of_leaf, tree)
 
 
+def stored_with_derivative(x: Array, time: Scalar) -> Array:
+    """The same for one array, whose derivative is computed once too."""
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return x
+    return _over_ones(x, _hidden_one(time).astype(x.dtype))
+
+
+def _hidden_one(time: Scalar) -> Array:
+    return lax.stop_gradient(1 + 0 * jnp.asarray(time))
+
+
+def _over_ones(x: Array, one: Array) -> Array:
+    # A division by a scalar would become a product.
+    return x / jnp.where(x == x, one, 1)
+
+
 @jax.custom_jvp
 def _divided(x: Array, one: Array) -> Array:
     for _ in range(tuning().idle_products or 0):
         x = x * one
-    # A division by a scalar would become a product.
-    return x / jnp.where(x == x, one, 1)
+    return _over_ones(x, one)
 
 
 _divided.defjvp(lambda primals, tangents: (_divided(*primals), tangents[0]))

@@ -23,8 +23,8 @@ from .tuning import tuning
 
 Way = Callable[[Tree], Tree]
 # From the size of a batch, and the axis or `None` of each array of the data, to a way
-# of computing the whole batch.
-BatchedWay = Callable[[int, Tree], Way]
+# of computing the whole batch, if there is a better one than `vmap`.
+BatchedWay = Callable[[int, Tree], Way | None]
 
 _primitive = core.Primitive("custom_derivative")
 _primitive.multiple_results = True
@@ -39,6 +39,7 @@ class _Ways:
     derivable: Way
     for_batch: BatchedWay | None  # the rule for the innermost `vmap`
     in_lanes: Way | None = None  # what that rule gave
+    keeps_primitive: bool = True  # once it has been batched
 
 
 def with_custom_derivative(
@@ -51,6 +52,12 @@ def with_custom_derivative(
     that `hoisted` has not traced already.
     """
     ways = _Ways(jax.tree.structure(data), value, derivable, for_batch)
+    return _bind(ways, jax.tree.leaves(data))
+
+
+def with_custom_batching(data: Tree, way: Way, for_batch: BatchedWay) -> Tree:
+    """`way(data)`, or under `vmap` the plain operations that `for_batch` gives."""
+    ways = _Ways(jax.tree.structure(data), way, way, for_batch, keeps_primitive=False)
     return _bind(ways, jax.tree.leaves(data))
 
 
@@ -136,7 +143,7 @@ def _batch(
     # An `Explicit` mesh cannot type a loop in which each member has indices of its own.
     # So every device then takes the whole batch.
     mesh_axis = axis.explicit_mesh_axis
-    if mesh_axis is not None:
+    if mesh_axis is not None and ways.keeps_primitive:
         arrays = [
             x if place is None else _with_first_axis_on(None, x)
             for x, place in zip(arrays, places, strict=True)
@@ -153,6 +160,12 @@ def _batch(
         in_lanes = ways.for_batch(axis.size, axes)
     else:
         in_lanes = ways.in_lanes and mapped(ways.in_lanes)
+    if not ways.keeps_primitive:
+        way = in_lanes if in_lanes and mesh_axis is None else mapped(ways.plain)
+        with jax.numpy_dtype_promotion("standard"):
+            outputs = jax.tree.leaves(way(ways.structure.unflatten(arrays)))
+        return outputs, [0] * len(outputs)
+
     batched = _Ways(
         structure=ways.structure,
         plain=mapped(ways.plain),

@@ -47,6 +47,7 @@ class Tuning:
         block_steps: The most steps in such a block.
         wide_from: A step on so many numbers fills the vector units. It then draws its
             own noise, which stays in the cache, and its result is `computed_once`.
+        longest_short_state: A vector up to this long is stepped with the batch last.
         idle_products: How many `computed_once` adds. XLA shares a kernel between threads
             only if it counts more operations than bytes, and it counts no sine.
         threaded_from: A loop over so many numbers asks for threads.
@@ -63,6 +64,7 @@ class Tuning:
     block_numbers: int
     block_steps: int
     wide_from: int | None
+    longest_short_state: int
     idle_products: int | None
     threaded_from: int | None
     narrowing_from: int | None
@@ -78,6 +80,7 @@ CPU = Tuning(
     block_numbers=2**16,
     block_steps=2**9,
     wide_from=64,
+    longest_short_state=16,
     idle_products=8,
     threaded_from=512,
     narrowing_from=512,
@@ -102,6 +105,7 @@ ACCELERATOR = Tuning(
     block_numbers=2**22,
     block_steps=2**9,
     wide_from=None,
+    longest_short_state=0,
     idle_products=None,
     threaded_from=None,
     narrowing_from=None,

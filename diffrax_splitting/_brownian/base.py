@@ -1,7 +1,7 @@
 """What our Brownian paths share: the checks of their arguments, and `evaluate`."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax as dfx
 import equinox as eqx
@@ -100,6 +100,7 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
     shape: eqx.AbstractVar[Tree]
     seed: eqx.AbstractVar[tuple[Array, Array]]
     given: eqx.AbstractVar[Span | None]  # coordinates of each cell, if not drawn
+    draws_within_cells: ClassVar[bool] = True
 
     @property
     def is_data(self) -> bool:
@@ -161,7 +162,7 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
         with jax.numpy_dtype_promotion("standard"):
             dt, values = self.coordinates_over(t0, t1, fields)
         if not use_levy:
-            return coordinates.unflatten(self.shape, values[0])
+            return self.shaped(values[0])
         return self.shaped_increment(levy_area, dt, values)
 
     def shaped_increment(
@@ -169,11 +170,15 @@ class AbstractLevyPath(dfx.AbstractBrownianPath):
     ) -> Tree:
         """An increment, from the coordinates of its fields."""
         values = [
-            coordinates.unflatten(self.shape, value, signs=name == "n")
+            self.shaped(value, signs=name == "n")
             for name, value in zip(LEVY_AREAS[levy_area], values, strict=True)
         ]
         dts = jax.tree.map(lambda x: dt.astype(coordinates.real_dtype(x)), self.shape)
         return levy_area(dts, *values)  # pyright: ignore[reportCallIssue]
+
+    def shaped(self, values: Array, *, signs: bool = False) -> Tree:
+        """Noise, from a value for each coordinate of `source`."""
+        return coordinates.unflatten(self.shape, values, signs=signs)
 
     def source(self) -> Source:
         coordinate = jnp.arange(coordinates.count(self.shape), dtype=jnp.uint32)

@@ -4,6 +4,7 @@ They run through the flattened PyTree. A complex leaf gives its real parts and t
 imaginary parts, each of which has half the variance, as on Diffrax's paths.
 """
 
+import itertools
 import math
 
 import jax
@@ -28,6 +29,12 @@ def _sizes(structure: Tree) -> list[int]:
 
 def count(structure: Tree) -> int:
     return sum(_sizes(structure))
+
+
+def places(structure: Tree) -> list[range]:
+    """The coordinates of each leaf."""
+    ends = itertools.accumulate(_sizes(structure), initial=0)
+    return [range(*pair) for pair in itertools.pairwise(ends)]
 
 
 def dtype_of(structure: Tree) -> np.dtype:

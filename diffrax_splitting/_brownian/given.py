@@ -27,8 +27,8 @@ _WINDOW_GROWTH = 16
 _PIECE = 256
 
 
-def checked(name: str, values: Tree, W: Tree | None = None) -> Tree:
-    """The user's `W`, `H` or `K`, as arrays."""
+def check_rows(name: str, values: Tree, W: Tree | None = None) -> None:
+    """Of the user's `W`, `H` or `K`."""
     leaves = jax.tree.leaves(values)
     if not leaves or not all(eqx.is_array(x) and x.ndim and len(x) for x in leaves):
         raise TypeError(
@@ -49,8 +49,14 @@ def checked(name: str, values: Tree, W: Tree | None = None) -> Tree:
     if W is not None and not checks.same_shapes(values, W):
         raise ValueError(
             f"`{name}` must have the shape of `W`, {checks.shapes(W)}; got "
-            f"{checks.shapes(values)}. Leave it out to have it drawn from `key`."
+            f"{checks.shapes(values)}. It may also be left out."
         )
+
+
+def checked(name: str, values: Tree, W: Tree | None = None) -> Tree:
+    """The same, as arrays that are finite."""
+    check_rows(name, values, W)
+    leaves = jax.tree.leaves(values)
     xp = checks.numpy_for(leaves)
     is_finite = xp.all(xp.stack([xp.all(xp.isfinite(x)) for x in leaves]))
     message = f"`{name}` must be finite; got a NaN or an infinity. Fill any gaps first."

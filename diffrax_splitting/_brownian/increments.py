@@ -59,8 +59,8 @@ class Sampled(Span):
     """Cells that an estimator has drawn, and so are no data of the user's."""
 
 
-# Three standard normals, on a first axis.
-Normals = Array | np.ndarray | list[Array]
+# On a first axis.
+ThreeNormals = Array | np.ndarray | list[Array]
 
 # Standard deviations of W, H and K over a unit interval.
 SCALES = (1.0, 1 / math.sqrt(12), 1 / math.sqrt(720))
@@ -71,7 +71,7 @@ def sign(x: Array) -> Array:
     return jnp.where(x < 0, -1, 1).astype(x.dtype)
 
 
-def free(root_h: Array | float, normals: Normals) -> Span:
+def free(root_h: Array | float, normals: ThreeNormals) -> Span:
     """An unconditioned span of length `root_h**2`, from three standard normals."""
     return Span(*(scale * root_h * normals[i] for i, scale in enumerate(SCALES)))
 
@@ -150,7 +150,7 @@ def mean_in_cell(
 
 
 def surprise_of_half(
-    root_h: Array | float, normals: Normals, side: Array | float
+    root_h: Array | float, normals: ThreeNormals, side: Array | float
 ) -> Span:
     """A half's span less its mean given the whole, whose length is `root_h**2`.
 
@@ -163,7 +163,7 @@ def surprise_of_half(
 
 
 def half(
-    whole: Span, root_h: Array | float, normals: Normals, side: Array | float
+    whole: Span, root_h: Array | float, normals: ThreeNormals, side: Array | float
 ) -> Span:
     """A half's span: its mean and its surprise. NumPy's arrays serve too."""
     mean = expect(whole, -side / 2, 1 / 2)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from .._backend.compiler import at_compile_time
 from .._util import checks
 from .._util.types import Scalar, Tree
 from . import given
@@ -36,8 +37,11 @@ def uneven_grid(
     kind: type[UnevenGrid] = UnevenGrid,
 ) -> UnevenGrid:
     """The grid with equal cells in each gap, of which `first` come before each time."""
+    # Plain times stay plain under `jit`, so that `solve` can compare them with its own.
+    with at_compile_time(times):
+        ends = jnp.asarray(in_order(times.ts, times.direction))
     return kind(
-        times=jnp.asarray(in_order(times.ts, times.direction)),
+        times=ends,
         first=jnp.asarray(first),
         shape=noise_structure(shape),
         levy_area=checked_levy_area(levy_area),

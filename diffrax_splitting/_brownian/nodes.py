@@ -82,8 +82,12 @@ def _normals(
 
 
 def cell(path: AbstractLevyPath, index: Array, h: Array, num_values: int = 3) -> Node:
-    """A cell that is drawn, not given. Only its first `num_values` are not zero."""
+    """If it is drawn, only its first `num_values` are not zero."""
     size = jnp.ones_like(index)
+    if path.given is not None:
+        row = index.astype(jnp.int32)
+        values = (jnp.take(x, row, axis=0, mode="clip") for x in path.given)
+        return Node(size, index, h, Span(*values))
     normals = _normals(path, size, index, CELL_DRAWS[:num_values])
     normals += [jnp.zeros_like(normals[0])] * (3 - num_values)
     return Node(size, index, h, free(jnp.sqrt(h).astype(normals[0].dtype), normals))
@@ -150,7 +154,9 @@ def parts(path: AbstractLevyPath, node: Node, count: int) -> Node:
 
 def increment(path: AbstractLevyPath, node: Node, with_swing: bool) -> LevyAreaWithSwing:
     n = jnp.zeros_like(node.span.W)
-    if with_swing:
+    if with_swing and not path.draws_within_cells:
+        n = jnp.sign(node.span.K)  # It too is a fair sign, independent of W and H.
+    elif with_swing:
         [second] = _normals(path, node.size, node.index, HALVING_DRAWS[1:2])
         n = sign(asymmetry(jnp.sqrt(node.h).astype(n.dtype), node.span.K, second))
     return path.shaped_increment(LevyAreaWithSwing, node.h, [*node.span, n])

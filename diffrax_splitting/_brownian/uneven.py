@@ -1,9 +1,12 @@
 """A grid whose cells end at any times."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -14,6 +17,7 @@ from .._util.trees import add
 from .._util.types import Flag, Scalar, Tree
 from . import coordinates, given
 from .base import AbstractLevyPath, LevyArea, time_precision, without_derivative
+from .descent import Source
 from .increments import SCALES, Span, embed, sign
 from .positions import Row, count_up_to, is_within, locate
 from .primitive import ask
@@ -141,13 +145,15 @@ def _span(
         part = embed(part, centre.astype(dtype), share.astype(dtype))
         return cell + 1, add(total, 1, part), values[3]
 
-    zero = jnp.zeros(coordinates.count(path.shape), dtype)
+    zero = jnp.zeros(path.source().coordinate.shape, dtype)
     state, _ = on_every_device(
         ((jnp.floor(start), Span(zero, zero, zero), zero), path.seed)
     )
-    _, span, n = lax.while_loop(
-        lambda x: (x[0] < end) & (start < end), add_cell, lax.stop_gradient(state)
-    )
+    if path.draws_within_cells:
+        state = lax.while_loop(
+            lambda x: (x[0] < end) & (start < end), add_cell, lax.stop_gradient(state)
+        )
+    _, span, n = state
     if path.given is not None:
         offset = path.first[0].astype(start.dtype)
         edges = lax.stop_gradient(path.times)
@@ -157,4 +163,35 @@ def _span(
 
 class ScheduledGrid(UnevenGrid):
     """The path that `solve` makes of a key. Its cells are those of the schedule, so a
-    step finds its noise by its address, with no search and no check."""
+    step finds its noise by its address, with no search and no check.
+
+    The `silent` arrays of the noise are zero. The others keep their coordinates.
+    """
+
+    silent: frozenset[int] = eqx.field(default=frozenset(), static=True)
+
+    def source(self) -> Source:
+        source = super().source()
+        if not self.silent:
+            return source
+        places = coordinates.places(self.shape)
+        drawn = [x for i, x in enumerate(places) if i not in self.silent]
+        numbers = np.array([number for x in drawn for number in x], np.uint32)
+        return source._replace(coordinate=jnp.asarray(numbers))
+
+    def shaped(self, values: Array, *, signs: bool = False) -> Tree:
+        if not self.silent:
+            return super().shaped(values, signs=signs)
+        leaves, tree = jax.tree.flatten(self.shape)
+        drawn = [x for i, x in enumerate(leaves) if i not in self.silent]
+        found = iter(coordinates.unflatten(drawn, values, signs=signs) if drawn else ())
+        return tree.unflatten(
+            jnp.zeros(x.shape, x.dtype) if i in self.silent else next(found)
+            for i, x in enumerate(leaves)
+        )
+
+
+class WhollyGivenGrid(ScheduledGrid):
+    """The path that `solve` makes of `Normals`. Within a cell it is the mean path."""
+
+    draws_within_cells: ClassVar[bool] = False

@@ -22,6 +22,7 @@ class Linear(NamedTuple):
     apply: eqx.Partial
     # The same map as one of Diffrax's simple forms, if it has one.
     plain: Array | lx.AbstractLinearOperator | None = None
+    silent: frozenset[int] = frozenset()  # the arrays of the noise that move nothing
 
 
 def _times_one_motion(g: Tree, noise: ArrayLike) -> Tree:
@@ -44,7 +45,38 @@ def _like(x: Array, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, coordinates.real_dtype(x))
 
 
+def _is_plain_zero(x: object) -> bool:
+    return isinstance(x, int | float) and x == 0
+
+
+def _with_zeros_for_none(g: Tree, y: Tree) -> Tree:
+    """`None` may stand for any part of the state."""
+
+    def is_none(x: object) -> bool:
+        return x is None
+
+    nones = jax.tree.leaves(g, is_leaf=is_none)
+    if (
+        g is None
+        or isinstance(g, lx.AbstractLinearOperator)
+        or not any(map(is_none, nones))
+    ):
+        return g
+
+    def filled(value: Tree, part: Tree) -> Tree:
+        return jax.tree.map(lambda _: 0.0, part) if value is None else value
+
+    try:
+        return jax.tree.map(filled, g, y, is_leaf=is_none)
+    except ValueError:  # `_read` says what does not fit.
+        return g
+
+
 def _entrywise(g: Tree, y: Tree, noise: str | None) -> Linear:
+    values = jax.tree.leaves(g)
+    silent = frozenset(i for i, x in enumerate(values) if _is_plain_zero(x))
+    if noise is None and size_of(y) > 1 and len(silent) == len(values):
+        noise = "scalar"
     if noise is None and size_of(y) > 1:
         raise ValueError(
             f"The diffusion has a value for each entry of the state, of shape "
@@ -60,20 +92,27 @@ def _entrywise(g: Tree, y: Tree, noise: str | None) -> Linear:
     is_real = not any(map(jnp.iscomplexobj, leaves))
     if noise == "scalar" or (eqx.is_array(g) and g.ndim == 0):
         plain = g if eqx.is_array(g) and is_real else None
-        return Linear(_like(leaves[0], ()), eqx.Partial(_times_one_motion, g), plain)
+        silent = frozenset({0} if len(silent) == len(values) else ())
+        apply = eqx.Partial(_times_one_motion, g)
+        return Linear(_like(leaves[0], ()), apply, plain, silent)
     return Linear(
         jax.tree.map(lambda x: _like(x, x.shape), y),
         eqx.Partial(_times_own_motions, g),
         lx.DiagonalLinearOperator(g) if is_real else None,
+        silent,
     )
 
 
 def _matrix(g: Tree, y: Tree) -> Linear | None:
-    pairs = list(zip(jax.tree.leaves(g), jax.tree.leaves(y), strict=True))
+    pairs = zip(jax.tree.leaves(g), jax.tree.leaves(y), strict=True)
+    pairs = [(a, x) for a, x in pairs if not _is_plain_zero(a)]
     columns = {jnp.shape(a)[x.ndim :] for a, x in pairs}
     if len(columns) > 1 or any(jnp.shape(a)[: x.ndim] != x.shape for a, x in pairs):
         return None
     [shape] = columns
+    g = jax.tree.map(
+        lambda a, x: jnp.zeros(x.shape + shape, x.dtype) if _is_plain_zero(a) else a, g, y
+    )
     is_plain = eqx.is_array(g) and not jnp.iscomplexobj(g)
     return Linear(
         _like(pairs[0][1], shape),
@@ -84,6 +123,7 @@ def _matrix(g: Tree, y: Tree) -> Linear | None:
 
 def _read(g: Tree, y: Tree, noise: str | None) -> Linear:
     linear = None
+    g = _with_zeros_for_none(g, y)
     if isinstance(g, lx.AbstractLinearOperator):
         if checks.same_shapes(g.out_structure(), y):
             g = portable(g)

@@ -145,6 +145,7 @@ class StepHints(NamedTuple):
 
     is_wide: bool = True  # enough to gain by `Equation.reused`
     may_grow_abruptly: bool = True  # by more than `ABRUPT_GROWTH`
+    has_short_vectors: bool = False  # in a batch that gains by `with_batch_last`
     has_inputs: bool = False
 
 

@@ -29,14 +29,23 @@ class AbstractCompositeDrift(eqx.Module):
         """The parts, or `None` if nothing is gained by them."""
 
 
+def _filling(value: Any, x: Any) -> Any:
+    """A number stands for a whole array of the state."""
+    if eqx.is_array_like(value) and jnp.ndim(value) == 0 < jnp.ndim(x):
+        return jnp.broadcast_to(checks.like_state(value, x, "The drift"), jnp.shape(x))
+    return value
+
+
 class CheckedDrift(eqx.Module):
     field: Field
 
     def __call__(self, t: Scalar, y: Tree, args: Args) -> Tree:
         value = self.field(t, y, args)
         if eqx.is_array_like(value) and jnp.ndim(value) == 0:
-            value = checks.like_state(jax.tree.map(lambda _: value, y), y, "The drift")
-            return jax.tree.map(lambda a, x: jnp.broadcast_to(a, jnp.shape(x)), value, y)
+            value = jax.tree.map(lambda _: value, y)
+            value = checks.like_state(value, y, "The drift")
+        if jax.tree.structure(value) == jax.tree.structure(y):
+            value = jax.tree.map(_filling, value, y)
         if not checks.same_shapes(value, y):
             raise ValueError(
                 f"The drift must return the shape of the state, {checks.shapes(y)}; got "
@@ -49,10 +58,12 @@ class SDE(eqx.Module):
     """dy = drift(t, y, args) dt + diffusion(t, y, args) dW, for `solve`.
 
     Args:
-        drift: Gives the shape of `y`. It may also be a Diffrax term, or a `MultiTerm` of
-            them, such as one with a `linear_drift`.
+        drift: Gives the shape of `y`, in which a number may stand for an array. It may
+            also be a Diffrax term, or a `MultiTerm` of them, such as one with a
+            `linear_drift`.
         diffusion: Gives a matrix with a column for each Brownian motion, a Lineax
-            operator, or a number or the shape of `y`.
+            operator, or a number or the shape of `y`. For a part of the state that has no
+            noise it may give `None` or a plain zero, and `solve` then draws none.
         calculus: "ito" or "stratonovich". It may be left out only if the diffusion does
             not read `y`.
         noise: If the diffusion has the shape of `y`: "diagonal" for a Brownian motion for
@@ -130,3 +141,8 @@ class SDE(eqx.Module):
     def noise_shape_at(self, t: Scalar, y: Tree, args: Args) -> Tree:
         plain = Diffusion(self.diffusion, None, self.noise, True)
         return eqx.filter_eval_shape(lambda: plain.linear(t, y, args).noise)
+
+    def silent_noise_at(self, t: Scalar, y: Tree, args: Args) -> frozenset[int]:
+        """The numbers of the arrays of the noise that need not be drawn."""
+        diffusion = self.diffusion_field()
+        return eqx.filter_eval_shape(lambda: diffusion.linear(t, y, args).silent)

@@ -38,7 +38,7 @@ from .._util.trees import difference, scaled
 from .arguments import MOST_NOISES, warn_of_many_parts, warn_of_timing
 from .default_solver import Aim, default_solver
 from .devices import Layout, as_one_operation, on_devices
-from .problem import KeyOrPath, Problem
+from .problem import NoiseSource, Problem
 from .results import Solved, SolverName, finished
 
 # At strong orders from 0.5 to 1.5, halving the steps changes a solve by 0.5 to 0.95 of
@@ -115,7 +115,7 @@ def _check_timing(problem: Problem, equation: Equation) -> None:
 
 
 def _events(
-    problem: Problem, solver: dfx.AbstractSolver, source: KeyOrPath, equation: Equation
+    problem: Problem, solver: dfx.AbstractSolver, source: NoiseSource, equation: Equation
 ) -> Events:
     t0 = equation.t
     effects = [hooks_of(kind)[1] for kind in problem.jumps]
@@ -147,9 +147,9 @@ def _events(
 
 
 def _solve_one(
-    problem: Problem, source: KeyOrPath, listed: Schedule, options: Options
+    problem: Problem, source: NoiseSource, listed: Schedule, options: Options
 ) -> Solved:
-    if isinstance(source, jax.Array):
+    if not isinstance(source, dfx.AbstractBrownianPath):
         y0, _ = on_every_device((problem.y0, source))
         problem = dataclasses.replace(problem, y0=y0)
     schedule = problem.on_a_fine_clock(source, listed)
@@ -190,7 +190,7 @@ def _solve_one(
 @jax.numpy_dtype_promotion("standard")
 def solution(
     problem: Problem,
-    source: KeyOrPath,
+    source: NoiseSource,
     schedule: Schedule,
     options: Options,
     layout: Layout | None,
@@ -202,8 +202,8 @@ def solution(
     y0 = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, ts.dtype)), problem.y0)
     problem = dataclasses.replace(problem, y0=y0)
 
-    def solve_all(source: KeyOrPath, problem: Problem, schedule: Schedule) -> Solved:
-        def solve_one(source: KeyOrPath) -> Solved:
+    def solve_all(source: NoiseSource, problem: Problem, schedule: Schedule) -> Solved:
+        def solve_one(source: NoiseSource) -> Solved:
             whole = functools.partial(_solve_one, problem, source, schedule, options)
             return as_one_operation(whole, source, problem, schedule)
 

@@ -5,6 +5,7 @@ import dataclasses
 import operator
 from collections.abc import Callable, Iterator
 
+import diffrax as dfx
 import equinox as eqx
 import jax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
@@ -19,7 +20,7 @@ from .._sde.controls import zero_control
 from .._stepping.schedule import Schedule
 from .._util import checks
 from .._util.types import Tree
-from .problem import KeyOrPath, Problem
+from .problem import NoiseSource, Problem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Layout:
     spec: PartitionSpec
 
 
-def layout_of(source: KeyOrPath, problem: Problem, schedule: Schedule) -> Layout | None:
+def layout_of(source: NoiseSource, problem: Problem, schedule: Schedule) -> Layout | None:
     """How an array of keys is sharded, if JAX says so and each device is to run alone."""
     if not isinstance(source, jax.Array):
         return None
@@ -60,7 +61,7 @@ def _queries_by_time(problem: Problem) -> bool:
 
 
 def as_one_operation(
-    solve_one: Callable[[], Tree], key: KeyOrPath, problem: Problem, schedule: Schedule
+    solve_one: Callable[[], Tree], key: NoiseSource, problem: Problem, schedule: Schedule
 ) -> Tree:
     """`solve_one()`, in a form that `vmap` can map over keys on an `Explicit` mesh."""
     # `survival` looks up one step of each path, which is another for each.
@@ -69,7 +70,11 @@ def as_one_operation(
         and not _queries_by_time(problem)
         and problem.survival is None
     )
-    if is_plain or not isinstance(key, jax.Array) or explicit_mesh(key) is None:
+    if (
+        is_plain
+        or isinstance(key, dfx.AbstractBrownianPath)
+        or explicit_mesh(key) is None
+    ):
         return solve_one()
     return with_custom_derivative(
         hoisted(solve_one), value=operator.call, derivable=operator.call
@@ -112,9 +117,9 @@ def _reads_the_mesh(problem: Problem, schedule: Schedule) -> bool:
 
 
 def on_devices(
-    solve_all: Callable[[KeyOrPath, Problem, Schedule], Tree],
+    solve_all: Callable[[NoiseSource, Problem, Schedule], Tree],
     layout: Layout | None,
-    keys: KeyOrPath,
+    keys: NoiseSource,
     shared: tuple[Problem, Schedule],
 ) -> Tree:
     """`solve_all(keys, *shared)`. Each device runs its own loop, so that none waits for
@@ -130,7 +135,7 @@ def on_devices(
     if not is_replicated or _reads_the_mesh(*shared):
         return solve_all(keys, *shared)
 
-    def on_device(keys: KeyOrPath, arrays: Tree) -> Tree:
+    def on_device(keys: NoiseSource, arrays: Tree) -> Tree:
         return solve_all(keys, *eqx.combine(arrays, rest))
 
     specs = {"in_specs": (layout.spec, PartitionSpec()), "out_specs": layout.spec}

@@ -1,5 +1,6 @@
 """What a user asks `solve` for, apart from the times and the noise."""
 
+import dataclasses
 from typing import Any
 
 import diffrax as dfx
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._analysis.dependence import reads
+from .._brownian.base import AbstractLevyPath
 from .._brownian.motion import uneven_grid
 from .._brownian.uneven import ScheduledGrid
 from .._diffrax.terms import wrap
@@ -20,8 +22,9 @@ from .._solvers.wrappers.after_step import hooks_within
 from .._stepping.output import Arguments
 from .._stepping.schedule import Resolution, Schedule
 from .._util.types import Field, Tree
+from .given_noise import Normals, as_scheduled, path_of, shape_of_row
 
-KeyOrPath = Array | dfx.AbstractBrownianPath
+NoiseSource = Array | Normals | dfx.AbstractBrownianPath
 
 
 class Problem(eqx.Module):
@@ -39,6 +42,7 @@ class Problem(eqx.Module):
     may_repeat: bool  # whether a time may be listed twice
     estimate_error: bool
     is_verified: bool  # by `AbstractModel.verify`
+    has_steps_as_cells: bool  # on a path of given increments
 
     @property
     def hooks(self) -> tuple[Field, ...]:
@@ -48,15 +52,9 @@ class Problem(eqx.Module):
         of_jumps = [hook for kind in self.jumps for hook in hooks_of(kind)]
         return *of_solver, *(x for x in given if x is not None), *of_jumps
 
-    def equation(self, source: KeyOrPath, schedule: Schedule) -> Equation:
-        """At the start, and on the path whose cells are the schedule's if given a key."""
-        path = source
-        if not isinstance(path, dfx.AbstractBrownianPath):
-            shape = self._noise_shape(jnp.asarray(schedule.times.ts)[0])
-            path = uneven_grid(
-                schedule.times, schedule.before, shape, path, kind=ScheduledGrid
-            )
-        terms = self._terms(path)
+    def equation(self, source: NoiseSource, schedule: Schedule) -> Equation:
+        """At the start."""
+        terms = self._terms(self._path(source, schedule))
         check_is_term(terms)
         equation = Equation(
             wrap(terms, schedule.times.direction),
@@ -68,7 +66,7 @@ class Problem(eqx.Module):
         equation.check_shapes()
         return equation
 
-    def on_a_fine_clock(self, source: KeyOrPath, schedule: Schedule) -> Schedule:
+    def on_a_fine_clock(self, source: NoiseSource, schedule: Schedule) -> Schedule:
         """Coarse times, such as timestamps, are counted from zero if none is read."""
         if schedule.resolution is Resolution.FINE:
             return schedule
@@ -89,6 +87,25 @@ class Problem(eqx.Module):
             reads(lambda t, hook=hook: hook(t, equation.y, equation.args), equation.t)
             for hook in self.hooks
         )
+
+    def _path(self, source: NoiseSource, schedule: Schedule) -> dfx.AbstractBrownianPath:
+        """Wherever it can be, one whose cells are those of the schedule."""
+        if isinstance(source, AbstractLevyPath) and self.has_steps_as_cells:
+            return as_scheduled(source, schedule)
+        if isinstance(source, dfx.AbstractBrownianPath):
+            return source
+        t0 = jnp.asarray(schedule.times.ts)[0]
+        shape = self._noise_shape(t0)
+        if isinstance(source, Normals):
+            shape = shape_of_row(source) if shape is None else shape
+            return path_of(source, shape, schedule)
+        grid = uneven_grid(
+            schedule.times, schedule.before, shape, source, kind=ScheduledGrid
+        )
+        if not isinstance(self.sde, SDE):
+            return grid
+        silent = self.sde.silent_noise_at(t0, self.y0, self.arguments.in_gap(0))
+        return dataclasses.replace(grid, silent=silent)
 
     def _noise_shape(self, t0: Array) -> Tree:
         if isinstance(self.sde, SDE | AbstractModel):

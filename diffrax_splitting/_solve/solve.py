@@ -3,6 +3,7 @@
 from typing import Any
 
 import diffrax as dfx
+import jax
 import numpy as np
 
 from .._backend.compiler import mapped_size
@@ -10,6 +11,7 @@ from .._brownian.times import Times
 from .._jumps.jumps import ONE_KIND, kinds_of
 from .._models.base import AbstractModel
 from .._protocol.refusals import check_is_solver
+from .._sde.sde import SDE
 from .._stepping.output import Arguments
 from .._stepping.run import Options
 from .._stepping.schedule import schedule_for
@@ -29,6 +31,12 @@ from .arguments import (
 )
 from .assembly import solution
 from .devices import explaining_checks, layout_of
+from .given_noise import (
+    Normals,
+    check_takes_whole_steps,
+    count_of_steps,
+    has_steps_as_cells,
+)
 from .problem import Problem
 
 
@@ -69,7 +77,8 @@ def solve(
             precision of the times, and in float32 at least.
         ts: The times, the start included. They may decrease throughout, and may repeat.
             The interval between two neighbours is called a gap.
-        key: A JAX random key, an array of keys for a batch of paths, or a Brownian path.
+        key: A JAX random key, an array of keys for a batch of paths, a Brownian path,
+            or `Normals`.
         args: Passed to the drift, the diffusion and the hooks below.
         dt: The longest step. Without tolerances, each gap takes equal steps.
         steps: The total number of steps. Each gap gets one, and the rest are shared in
@@ -121,12 +130,22 @@ def solve(
         dsp.solve(sde, 1.0, [0, 0.3, 1], jr.split(key, 100), dt=0.1).ys  # (100, 3)
         ```
     """
-    has_path = isinstance(key, dfx.AbstractBrownianPath)
+    has_path = isinstance(key, dfx.AbstractBrownianPath | Normals)
     check_sde(sde, shape, has_path)
     warn_of_key_order(sde, y0)
     if solver is not None:
         check_is_solver(solver)
     source = traceable("key", key) if has_path else checks.keys(key)
+    if isinstance(source, Normals):
+        needs_more = {
+            "dt": dt,
+            "rtol": rtol,
+            "atol": atol,
+            "until": until,
+            "jumps": jumps,
+        }
+        steps = count_of_steps(source, steps, estimate_error=estimate_error, **needs_more)
+        check_takes_whole_steps(solver)
     times = Times.of(ts)
     schedule = schedule_for(
         times, dt=dt, steps=steps, rtol=rtol, atol=atol, max_steps=max_steps
@@ -153,13 +172,15 @@ def solve(
         may_repeat=bool(may_repeat),
         estimate_error=bool(estimate_error),
         is_verified=isinstance(sde, AbstractModel) and sde.verify(y0),
+        has_steps_as_cells=isinstance(sde, SDE | AbstractModel)
+        and has_steps_as_cells(key, schedule),
     )
     warn_of_many_parts(len(problem.jumps), "kinds of jump", MOST_KINDS, ONE_KIND)
     if problem.jumps or after_step is not None:
         check_counts(y0, times.ts.dtype)
     if checkpoint_every is not None:
         checkpoint_every = checks.count("checkpoint_every", checkpoint_every)
-    num_keys = 1 if has_path else max(source.size, 1)
+    num_keys = max(source.size, 1) if isinstance(source, jax.Array) else 1
     options = Options(num_keys * mapped_size(), checkpoint_every, progress_meter)
     layout = layout_of(source, problem, schedule)
     with explaining_lists(y0), explaining_checks():

@@ -171,14 +171,19 @@ class SORT(AbstractMethod, dfx.AbstractStratonovichSolver, dfx.AbstractAdaptiveS
         x0, v0 = start.y
         leaves = self._leaves(equation, interval, increments, x0, v0)
 
+        def gradient_at(x: Tree) -> Tree:
+            # Or XLA would work out a position again for each pair of particles.
+            gradient = _gradient(equation, equation.reused(x, interval))
+            return equation.reused(gradient, interval)
+
         def each(formula: Callable[..., Array], *trees: Tree) -> Tree:
             values = map(formula, leaves, *map(jax.tree.leaves, trees))
             return jax.tree.structure(x0).unflatten(values)
 
         first = start.state
-        middle = _gradient(equation, each(_Leaf.midpoint, first))
+        middle = gradient_at(each(_Leaf.midpoint, first))
         x1 = each(_Leaf.position, first, middle)
-        last = _gradient(equation, x1)
+        last = gradient_at(x1)
         v1 = each(_Leaf.velocity, first, middle, last)
         error = (
             each(_Leaf.position_error, first, middle),

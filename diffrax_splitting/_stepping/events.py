@@ -9,6 +9,7 @@ import diffrax as dfx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._backend.batch_last import with_batch_last
 from .._boundaries.limit import Proposal, longest_step
 from .._boundaries.survival import Survival
 from .._boundaries.until import Stop, Until
@@ -109,7 +110,10 @@ class Events:
                 state=solver.renewed_state(equation, interval, own, staleness)
             )
             state = state._replace(has_jumped=jnp.zeros((), bool))
-        step = solver.advance(equation, interval, increments, own)
+        advance = functools.partial(solver.advance, equation, interval)
+        if equation.hints.has_short_vectors:
+            advance = functools.partial(with_batch_last, advance, time=interval.t0)
+        step = advance(increments, own)
         if handover is not None:
             kept = LinearDecay(equation, interval).kept(handover)
             step = step._replace(y=add(step.y, 1, kept))

@@ -70,7 +70,7 @@ def _plan(run: Run) -> _Plan:
         most = min(most, _BLOCK_IF_UNKNOWN)
     elif schedule.count is Count.NEAR or run.options.progress_meter is not None:
         most = min(most, max(bound // 64, 1))
-    elif not run.is_wide:
+    elif not run.is_wide and not run.equation.available.is_data:
         most = min(most, max(int(bound * _MOST_DRAWN_AHEAD), 8))
     # Equal blocks leave the fewest spare steps.
     length = math.ceil(bound / math.ceil(bound / most))
@@ -110,6 +110,9 @@ def _take_block(
 
     increments = jax.vmap(draw)(steps) if plan.draws_ahead else None
     inputs = run.output.arguments.rows(steps.gap)
+    # Without its stored parts, a narrow step is small enough to be one kernel.
+    if not run.is_wide and run.has_formulae:
+        take = checkpoint(take)
     return lax.scan(take, carry, (steps, increments, inputs))
 
 

@@ -1,18 +1,21 @@
 """What the fixed and the adaptive loop are given, and what they give back."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import diffrax as dfx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._analysis.program import Hoisted
 from .._backend.tuning import Width, reaches, tuning
-from .._protocol.stepper import AbstractStepper, Advance, draw
+from .._protocol.stepper import AbstractStepper, Advance, draw, queries_by_time
 from .._sde.equation import Equation, Increments, StepHints
 from .._sde.interval import Address, Interval
 from .._sde.step import Staleness, Step
+from .._sde.structure import has_network
 from .._util.trees import as_arrays, size_of
 from .._util.types import Flag, Tree
 from .events import Events, PathState
@@ -54,6 +57,23 @@ class Run:
     def is_wide(self) -> bool:
         return reaches(self.size, tuning().wide_from)
 
+    @functools.cached_property
+    def has_formulae(self) -> bool:
+        """Whether the fields are cheap, so that the traffic of memory decides."""
+        equation = self.equation
+        return not has_network(equation, equation.drifts + equation.noises)
+
+    @property
+    def has_short_vectors(self) -> bool:
+        """Whether a batch would leave the vector units idle if it came first."""
+        longest = max(x.size for x in jax.tree.leaves(self.equation.y))
+        return (
+            1 < longest <= tuning().longest_short_state
+            and reaches(self.options.batch, tuning().wide_from)
+            and not queries_by_time(self.solver)
+            and self.has_formulae
+        )
+
     def lanes(self, width: Width) -> Width | None:
         """With lanes, a meter would show the progress of a few paths as that of all."""
         return width if self.options.progress_meter is None else None
@@ -93,6 +113,7 @@ class Run:
         arguments = self.output.arguments
         hints = StepHints(
             is_wide=self.is_wide,
+            has_short_vectors=self.has_short_vectors,
             may_grow_abruptly=self.schedule.may_grow_abruptly,
             has_inputs=arguments.inputs is not None,
         )

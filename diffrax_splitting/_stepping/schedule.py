@@ -125,6 +125,13 @@ class Schedule(eqx.Module):
             return self._worked_out(numbers)
         return ListedStep(*(jnp.take(x, numbers, mode="clip") for x in self.table))
 
+    def cells(self, count: int) -> tuple[Array, Array]:
+        """The ends and the lengths of all `count` steps, in the order of time."""
+        steps = self.steps(jnp.arange(count, dtype=jnp.int32))
+        direction = self.times.direction
+        ends = direction * jnp.append(steps.t0[0], steps.t1)
+        return in_order(ends, direction), in_order(steps.length, direction)  # pyright: ignore[reportReturnType]
+
     def gap_of(self, cell: Vector) -> Any:
         xp = checks.numpy_for(self.before, cell)
         return xp.searchsorted(xp.asarray(self.first)[:-1], cell, "right") - 1

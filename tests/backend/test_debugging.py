@@ -55,6 +55,7 @@ def test_a_field_may_read_a_mutable_array(loop):
     assert_close(ends(sde(lambda: weight[...]), loop), ends(sde(lambda: 0.5), loop), 1e-9)
 
 
+@pytest.mark.exhaustive  # Each check collects the garbage of the whole process.
 @pytest.mark.parametrize("loop", LOOPS)
 def test_no_tracer_leaks(loop):
     with jax.checking_leaks():

@@ -25,7 +25,7 @@ def has_failed(solution):
 
 
 @slow_after_first("problem", OUT_OF_REACH)
-def test_no_path_reports_a_false_hit(float32, problem):
+def test_no_path_reports_a_false_hit(problem):
     sde, y0, ts, dt, distance = OUT_OF_REACH[problem]
     solution = jax.jit(lambda keys: dsp.solve(sde, y0, ts, keys, dt=dt, until=distance))(
         keys(500)
@@ -36,7 +36,7 @@ def test_no_path_reports_a_false_hit(float32, problem):
 
 
 @slow_after_first("problem", OUT_OF_REACH)
-def test_a_chance_in_doubt_is_not_a_number(float32, problem):
+def test_a_chance_in_doubt_is_not_a_number(problem):
     sde, y0, ts, dt, distance = OUT_OF_REACH[problem]
     with pytest.warns(RuntimeWarning, match="do not resolve the boundary.*`dt`"):
         solution = dsp.solve(sde, y0, ts, keys(500), dt=dt, survival=distance)
@@ -62,7 +62,7 @@ def test_a_chance_in_doubt_is_not_a_number(float32, problem):
     ],
     ids=["far from stiff", "stock at zero", "variance on the way"],
 )
-def test_a_good_estimate_is_not_spoilt(float32, hook, sde, y0, steps, distance):
+def test_a_good_estimate_is_not_spoilt(hook, sde, y0, steps, distance):
     solution = dsp.solve(sde, y0, [0, 1], keys(20_000), steps=steps, **{hook: distance})
     assert not has_failed(solution).any()
 

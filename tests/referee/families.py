@@ -105,6 +105,7 @@ FAMILIES = {
     "ball": _converging(2, "until", "barrier", "ball", "tolerances"),
     "flat": _exact(3, "until", "barrier", *_LISTED),
     "flat and stiff": _exact(2, "survival", "barrier", "stiff", *_LISTED),
+    "normals": _exact(2, "survival", "barrier", "stiff", "normals", *_LISTED),
     "excited": _converging(1, "survival", "stiff", *_ANY_RATE, *_LISTED),
     "nonlinear": _converging(2, "until", "barrier", "nonlinear", *_ANY_RATE, *_LISTED),
     "interval": _converging(1, "survival", "barrier", "ball", "nonlinear", "jumps"),

@@ -111,16 +111,21 @@ def solved(family, p, keys, *, per_gap=1, units=PLAIN, variant=None, last_time=N
         stepping = {"rtol": TOLERANCE, "atol": TOLERANCE * units.length}
         if family.has("jumps"):
             stepping["dt"] = units.duration / 64
-    solution = dsp.solve(
+    solve = functools.partial(
+        dsp.solve,
         dsp.SDE(drift, diffusion, calculus="ito", noise="diagonal"),
         units.origin + units.length * p["y0"],
         ts,
-        keys,
         args=(p | {"listed": ts[1:]}, units),
         inputs=p["inputs"] if family.has("inputs") else None,
         **stepping,
         **options,
     )
+    if family.has("normals"):
+        shape = (3, 3 * per_gap, family.entries)
+        solution = jax.vmap(lambda key: solve(dsp.Normals(*jr.normal(key, shape))))(keys)
+    else:
+        solution = solve(keys)
     stats = dict(solution.stats)
     if "hit_time" in stats:
         stats["hit_time"] = (stats["hit_time"] - units.start) / units.duration

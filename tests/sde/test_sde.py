@@ -180,3 +180,35 @@ def test_the_labels_of_a_correlation_are_used(kind):
     assert ys["a"][-1] != ys["b"][-1]
     vector = dsp.solve(sde, np.zeros(3), [0, 1], KEY, steps=1).ys[-1]
     assert_close(vector[0], vector[1])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"steps": 3}, pytest.param({"rtol": 0.01, "atol": 0.01}, marks=pytest.mark.slow)],
+)
+def test_a_part_without_noise_draws_none_and_keeps_the_path(options):
+    y0 = {"a": jnp.ones(50), "b": jnp.ones(2), "c": (1.0, 1.0)}
+
+    def solve(of_a, of_c):
+        sde = dsp.SDE(
+            lambda t, y, args: {"a": 1.0, "b": -y["b"], "c": (y["b"][0], 0.0)},
+            lambda t, y, args: {"a": of_a, "b": 0.5, "c": of_c},
+            noise="diagonal",
+        )
+        return lambda key: dsp.solve(sde, y0, [0, 1], key, **options).ys
+
+    silent, drawn = solve(None, None), solve(np.zeros(50), (np.zeros(()), np.zeros(())))
+    assert_close(silent(KEY), drawn(KEY))
+    assert_close(silent(KEY)["a"][-1], 2)
+    assert ",54]" in str(jax.make_jaxpr(drawn)(KEY))
+    assert ",54]" not in str(jax.make_jaxpr(silent)(KEY))
+
+
+@pytest.mark.slow
+def test_none_beside_a_matrix_and_a_zero_for_the_whole_state():
+    def end(diffusion):
+        sde = dsp.SDE(lambda t, y, args: (y[1], 0.0), lambda t, y, args: diffusion)
+        return dsp.solve(sde, (jnp.zeros(2), jnp.ones(2)), [0, 1], KEY, steps=2).ys
+
+    assert_close(end((None, np.ones((2, 3)))), end((np.zeros((2, 3)), np.ones((2, 3)))))
+    assert_close(end(0.0)[0][-1], 1)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import pytest
 from jax import lax
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
@@ -61,6 +62,10 @@ def kick(t, y, args, key):
     return jax.tree.map(lambda x: x * (1 + parameters(args)[1] * jr.uniform(key)), y)
 
 
+def as_normals(key):
+    return dsp.Normals(*jr.normal(key, (3, 5)))
+
+
 def control(t, y, args):
     return parameters(args)[0] * jnp.cos(y)
 
@@ -86,6 +91,7 @@ FEATURES = {
     "model": {"sde": lambda p: dsp.CIR(p[0], 0.7, p[1])},
     "with_kl": {"sde": dsp.with_kl(SDE, control=control), "y0": (1.0, 0.0)},
     "PyTree": {"y0": {"a": np.array([1.0, 0.5]), "b": 0.8}},
+    "Normals": {"key": as_normals, "steps": 5},
     "ShiftedMidpoint": {"solver": dsp.ShiftedMidpoint()},
     "Diffrax's solver": {"solver": dfx.Heun()},
 }
@@ -106,6 +112,10 @@ def clash(first, second):
             | ({"sde"} if has_state else set())
         )
 
+    needs_a_key = {"until", "jumps", "estimate_error", "y0"}
+    given = set(FEATURES[first]) | set(FEATURES[second])
+    if "key" in given and given & needs_a_key:
+        return True
     return bool(slots(first) & slots(second))
 
 
@@ -131,7 +141,13 @@ class Case:
             return value(p) if is_function else value
 
         options = {name: given(name, x) for name, x in (self.options | changes).items()}
-        solution = dsp.solve(ts=TS, key=key, args=p, **options)
+        source_of = options.pop("key", None)
+        if source_of is not None and jnp.ndim(
+            key
+        ):  # Only keys make a batch by themselves.
+            return jax.vmap(lambda key: self.outputs(p, key, **changes))(key)
+        source = key if source_of is None else source_of(key)
+        solution = dsp.solve(ts=TS, key=source, args=p, **options)
         return solution.ys, solution.stats, solution.result
 
     def loss(self, p, key):
@@ -321,6 +337,8 @@ def monte_carlo(case):
 
 def on_paths(estimator, case):
     """These draw paths of their own, so they are compared in law."""
+    if "key" in case.options:
+        pytest.skip("An estimator gives a path, in place of `Normals`.")
     y0 = case.options["y0"]
     like = jax.ShapeDtypeStruct((), float)
     shape = jax.tree.map(lambda x: like.update(shape=np.shape(x)), y0)

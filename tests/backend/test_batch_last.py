@@ -1,0 +1,78 @@
+"""A batch of short vectors gives what its paths give alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import diffrax_splitting as dsp
+
+from ..cases import exhaustive, slow, slow_after_first
+from ..helpers import assert_close, keys
+
+MATRIX = np.arange(9.0).reshape(3, 3) / 10
+DRIFTS = {
+    "entries": lambda y: jnp.array([y[1] - y[0], y[0] * y[2], -jnp.sum(y**2)]),
+    "neighbours": lambda y: jnp.roll(y, 1) * jax.nn.relu(y[::-1]) - y / y.max(),
+    "a matrix": lambda y: MATRIX @ jnp.concatenate(jnp.split(y, 3)[::-1]),
+    "not understood": lambda y: jnp.sort(y).at[0].add(y[2]),
+}
+
+
+def solver_of(drift, **options):
+    sde = dsp.SDE(
+        lambda t, y, p: t - p * DRIFTS[drift](y),
+        lambda t, y, p: p * y / 4,
+        calculus="ito",
+        noise="diagonal",
+        correlation=0.4 + 0.6 * np.eye(3),
+    )
+    y0 = np.array([1, 0.5, 0.8])
+    return lambda p, key: dsp.solve(sde, y0, [0, 0.2, 0.5], key, args=p, **options).ys
+
+
+@pytest.mark.quick
+@slow_after_first("drift", DRIFTS)
+def test_fixed_steps(drift):
+    solve = solver_of(drift, steps=3)
+    assert_close(solve(0.7, keys(64))[5], solve(0.7, keys(64)[5]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        slow({"rtol": 1e-2, "atol": 1e-2}),
+        exhaustive({"dt": 0.1, "until": lambda t, y, p: 1.2 - y[0]}),
+    ],
+)
+def test_paths_at_times_of_their_own(options):
+    solve = solver_of("entries", **options)
+    assert_close(solve(0.7, keys(200))[5], solve(0.7, keys(200)[5]), 1e-10)
+
+
+@pytest.mark.slow
+def test_a_gradient_around_a_map_over_parameters():
+    solve = solver_of("entries", steps=3)
+    points = np.linspace(0.5, 1, 64)
+    gradient = jax.grad(lambda p: jax.vmap(solve)(p, keys(64)).sum())(points)
+    high, low = (solve(points[5] + x, keys(64)[5]).sum() for x in (1e-6, -1e-6))
+    assert_close(gradient[5], (high - low) / 2e-6, 1e-7)
+
+
+@pytest.mark.slow
+def test_a_batch_inside_shard_map():
+    solve = solver_of("entries", steps=3)
+    mesh = jax.make_mesh((1,), ("paths",), (jax.sharding.AxisType.Auto,))
+    specs = {"in_specs": jax.P("paths"), "out_specs": jax.P("paths")}
+    mapped = jax.jit(jax.shard_map(lambda keys: solve(0.7, keys), mesh=mesh, **specs))
+    assert_close(mapped(keys(64))[5], solve(0.7, keys(64)[5]))
+
+
+@pytest.mark.quick
+def test_it_is_taken_for_a_batch_of_formulae():
+    def has_batch_last(drift):
+        program = str(jax.make_jaxpr(solver_of(drift, steps=3))(0.7, keys(77)))
+        return "f64[3,77] = concatenate" in program or "f64[3,77] = stack" in program
+
+    assert has_batch_last("entries") and not has_batch_last("not understood")
