@@ -51,15 +51,14 @@ nav:
       - Simulating paths: simulating.md
       - Along the path: along-the-path.md
       - Jumps: jumps.md
-      - Choosing a solver: solvers.md
-      - Brownian paths: brownian.md
       - Adaptive steps: adaptive.md
   - Price or estimate:
       - Monte Carlo: monte-carlo.md
       - CIR and Heston: models.md
       - Barriers and exit times: barriers.md
-  - Train:
+  - Train or fit:
       - Training and gradients: gradients.md
+      - Fitting an SDE to data: inference.md
   - Sample:
       - Sampling: sampling.md
   - Solve a stiff problem:
@@ -67,7 +66,10 @@ nav:
   - Speed: speed.md
   - Reference:
       - Glossary: glossary.md
-      - Your own path or flow: custom.md
+      - Choosing a solver: solvers.md
+      - Brownian paths: brownian.md
+      - In diffeqsolve: diffeqsolve.md
+      - Your own path, flow or term: custom.md
       - Mathematics: mathematics.md
       - Limits: limits.md
       - Benchmarks: benchmarks.md

@@ -49,7 +49,7 @@ from ._splitting.conditions import OrderConditions, order_conditions
 from ._util import display as _display
 from ._util import pickling as _pickling
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "CIR",

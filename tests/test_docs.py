@@ -1,3 +1,4 @@
+import math
 import re
 import textwrap
 from pathlib import Path
@@ -7,6 +8,8 @@ import jax
 import pytest
 
 import diffrax_splitting as dsp
+
+from .helpers import assert_mean, final, keys, sde
 
 ROOT = Path(__file__).parents[1]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -45,3 +48,20 @@ def test_every_public_name_has_an_example_that_runs(name, float32):
     namespace = {"dsp": dsp, "dfx": dfx, "jax": jax, "jnp": jax.numpy, "jr": jax.random}
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         exec(textwrap.dedent(example), namespace | {"key": jax.random.key(0)})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "old_solver, calculus, growth",
+    [(dfx.Euler(), "ito", 0.05), (dfx.Heun(), "stratonovich", 0.05 + 0.5**2 / 2)],
+)
+def test_the_two_steps_of_a_move_keep_the_equation(old_solver, calculus, growth):
+    def end(key, takes_our_solver):
+        bm = dsp.LevyGrid(t0=0, t1=1, dt=0.02, shape=(), key=key)
+        terms = sde(lambda t, y, args: 0.05 * y, lambda t, y, args: 0.5 * y)(bm)
+        ours = dsp.choose_solver(terms, t0=0, y0=1.0, calculus=calculus)
+        return final(terms, ours if takes_our_solver else old_solver, 1.0, 0.02)
+
+    for takes_our_solver in (False, True):
+        ends = jax.vmap(end, (0, None))(keys(10_000), takes_our_solver)
+        assert_mean(ends, math.exp(growth))
