@@ -28,6 +28,7 @@ IN_FLOAT32 = {
     "first_calls": waiting.first_calls,
     "settings": waiting.settings,
     "hooks": overheads.hooks,
+    "threads": overheads.threads,
     "short_vectors": vectors.short_vectors,
     "users_jobs": vectors.users_jobs,
     "one_path": inference.one_path,

@@ -14,7 +14,7 @@ from jax import Array, lax
 import diffrax_splitting as dsp
 
 from .problems import DOUBLE_WELL, OSCILLATOR, euler_scan, ito, keys
-from .timing import compiled, print_header, print_row, race, ratio
+from .timing import Entry, compiled, print_header, print_row, race, ratio
 
 
 def print_scan_header(title: str) -> None:
@@ -108,6 +108,32 @@ def hooks() -> None:
         against_scan(
             name, functools.partial(ours, **options), jax.vmap(by_hand), keys(4096)
         )
+
+
+def threads() -> None:
+    """A plain call takes its keys in chunks, on a thread for each core."""
+    well = ito(lambda y: y - y**3, lambda y: 0.7)
+    of_well = functools.partial(dsp.solve, well, 0.1, [0, 5])
+    heston = dsp.Heston(1.5, 0.04, 0.3, -0.7)
+    jumps = dsp.Jumps(lambda t, y, args: 0.2, lambda t, y, args, key: y + jr.normal(key))
+    calls = {
+        "a tolerance, on 16,384 keys": (of_well, {"rtol": 1e-3, "atol": 1e-3}),
+        "fixed steps": (of_well, {"steps": 100}),
+        "`until`": (of_well, {"steps": 100, "until": lambda t, y, args: y + 1}),
+        "jumps": (of_well, {"steps": 100, "jumps": jumps}),
+        "`Heston`": (
+            functools.partial(dsp.solve, heston, (100, 0.04), [0, 1]),
+            {"steps": 100},
+        ),
+    }
+    print_header("a plain call on 10⁵ keys", "speed-up over the same under `jit`")
+    for name, (solve, options) in calls.items():
+        call = functools.partial(solve, **options)
+        many = keys(16_384 if "rtol" in options else 10**5)
+        whole, plain = compiled(call, many), Entry(functools.partial(call, many))
+        plain.once()  # It compiles.
+        race(whole, plain)
+        print_row(name, ratio(whole, plain))
 
 
 def slow_forms() -> None:

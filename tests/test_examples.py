@@ -129,7 +129,7 @@ def test_the_barrier_option_matches_the_closed_form(capsys):
 
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
-def test_the_autocallables_greeks_match_finite_differences(float32, capsys):
+def test_the_autocallables_greeks_match_finite_differences(capsys):
     autocallable.main(num_paths=50_000)
     output = capsys.readouterr().out
     for name in (f"{greek} {i}" for greek in ("delta", "vega") for i in (1, 2, 3)):

@@ -55,6 +55,7 @@ class Tuning:
         fences_draws: Whether to keep the normals out of the kernel of a step, where XLA
             in JAX 0.12 does not vectorise them.
         lanes: For batches of adaptive paths, and of paths that may stop.
+        chunk_size: How many keys of a large batch a thread takes at once.
         batch_size: The default of `monte_carlo` and `quasi_monte_carlo`.
         level_batch_size: The default of `multilevel_monte_carlo` on random points. On
             Sobol points it is twice that.
@@ -70,6 +71,7 @@ class Tuning:
     narrowing_from: int | None
     fences_draws: bool
     lanes: Lanes | None
+    chunk_size: int | None
     batch_size: int
     level_batch_size: int
     sobol_numbers: int
@@ -94,6 +96,7 @@ CPU = Tuning(
         jumping_share=64,
         round_share=4,
     ),
+    chunk_size=4096,
     batch_size=8192,
     level_batch_size=1024,
     sobol_numbers=2**22,
@@ -111,6 +114,7 @@ ACCELERATOR = Tuning(
     narrowing_from=None,
     fences_draws=False,
     lanes=None,
+    chunk_size=None,
     batch_size=2**17,
     level_batch_size=2**14,
     sobol_numbers=2**26,

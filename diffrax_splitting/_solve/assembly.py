@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import diffrax as dfx
 import equinox as eqx
@@ -14,6 +15,7 @@ from .._adaptive.loop import adaptive_steps
 from .._adaptive.substeps import Substeps
 from .._analysis.smoothness import Smoothness, regularity
 from .._backend.compiler import on_every_device
+from .._backend.threads import WIDEST_VECTORS, in_chunks, joined, size_of_chunks
 from .._boundaries.distances import Distances
 from .._boundaries.randomness import reach_of
 from .._boundaries.survival import Survival
@@ -186,9 +188,8 @@ def _solve_one(
     return solved
 
 
-@eqx.filter_jit
 @jax.numpy_dtype_promotion("standard")
-def solution(
+def _solution(
     problem: Problem,
     source: NoiseSource,
     schedule: Schedule,
@@ -225,3 +226,31 @@ def solution(
         made_jump=None,
         event_mask=None,
     )
+
+
+_within_any_program = eqx.filter_jit(_solution)
+_as_a_whole_program = eqx.filter_jit(_solution, compiler_options=WIDEST_VECTORS)
+
+
+def solution(
+    problem: Problem,
+    source: NoiseSource,
+    schedule: Schedule,
+    options: Options,
+    layout: Layout | None,
+) -> dfx.Solution:
+    if not isinstance(source, jax.Array) or (size := size_of_chunks(source)) is None:
+        return _within_any_program(problem, source, schedule, options, layout)
+    # On another thread, a NumPy array might be given another dtype.
+    arrays, rest = eqx.partition((problem, schedule), eqx.is_array)
+    problem, schedule = eqx.combine(jax.tree.map(jnp.asarray, arrays), rest)
+    of_chunk = options._replace(batch=size, progress_meter=None)
+
+    def compile_for(keys: jax.Array) -> Callable[[jax.Array], dfx.Solution]:
+        lowered = _as_a_whole_program.lower(problem, keys, schedule, of_chunk, None)  # pyright: ignore[reportFunctionMemberAccess]
+        executable = lowered.compile()
+        return lambda keys: executable(problem, keys, schedule, of_chunk, None)
+
+    chunks = in_chunks(compile_for, source, size, options.progress_meter)
+    of_paths = joined([Solved(x.ys, x.result, x.stats) for x in chunks], source.shape)
+    return dataclasses.replace(chunks[0], **of_paths._asdict())

@@ -1,0 +1,58 @@
+"""Outside any trace, a large batch runs in chunks."""
+
+import diffrax as dfx
+import equinox as eqx
+import jax
+import jax.random as jr
+import pytest
+
+import diffrax_splitting as dsp
+
+from ..helpers import KEY, RUNTIME_ERROR, assert_close, keys
+
+DECAY = dsp.SDE(lambda t, y, rate: -rate * y, lambda t, y, rate: 1.0)
+
+
+def solve(keys, sde=DECAY, rate=0.5, **options):
+    return dsp.solve(sde, 1.0, [0, 0.5, 1], keys, args=rate, steps=2, **options)
+
+
+@pytest.mark.quick
+def test_chunks_give_what_one_program_gives(float32):
+    many = jr.split(KEY, (3, 6000))
+    chunked, whole = solve(many), jax.jit(solve)(many)
+    assert jax.tree.structure(chunked) == jax.tree.structure(whole)
+    assert jax.tree.map(lambda x: (x.shape, x.dtype), (chunked.ys, chunked.stats)) == (
+        jax.tree.map(lambda x: (x.shape, x.dtype), (whole.ys, whole.stats))
+    )
+    assert_close(chunked, whole, 1e-5)
+
+
+def test_another_number_of_keys_compiles_nothing(caplog):
+    fewer, more = keys(17_000), keys(30_001)
+    solve(fewer)
+    with jax.log_compiles():
+        assert solve(more).ys.shape == (30_001, 3)
+    assert "Compiling" not in caplog.text
+
+
+def test_plain_keys_may_be_used_inside_a_trace():
+    many = keys(17_000)
+
+    def mean(rate):
+        sde = dsp.SDE(lambda t, y, args: -rate * y, DECAY.diffusion)
+        return solve(many, sde).ys.mean()
+
+    assert_close(jax.grad(mean)(0.5), (mean(0.501) - mean(0.499)) / 0.002, 1e-5)
+
+
+def test_an_error_in_a_chunk_reaches_the_caller():
+    sde = dsp.SDE(lambda t, y, args: eqx.error_if(-y, y > 3, "too far"), DECAY.diffusion)
+    with pytest.raises(RUNTIME_ERROR, match="too far"):
+        solve(keys(17_000), sde)
+
+
+def test_a_meter_counts_the_paths(capsys):
+    solve(keys(4 * 4096), progress_meter=dfx.TextProgressMeter())
+    jax.effects_barrier()
+    assert "25.00%" in capsys.readouterr().out
