@@ -19,7 +19,7 @@ from .timing import compiled, print_table, race, ratio, rounded
 ERROR = 1e-3
 PICTURE = Path("docs/images/speed.png")
 # Diffrax's tree, and its steps, are cut off this many levels down.
-_TREE_LEVELS = {"double well": 10, "Kepler orbit": 14}
+_TREE_LEVELS = {"Kepler orbit": 14}
 
 
 def _on_their_tree(study: Study, key: Array, tol: float) -> dfx.VirtualBrownianTree:
