@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array
 
+from .._util import checks
 from .._util.trees import is_key
 from .._util.types import Tree
 from .tuning import tuning
@@ -29,11 +30,7 @@ _FEWEST_CHUNKS = 4
 def size_of_chunks(keys: Array) -> int | None:
     """`None` if this batch is small, or is not the CPU's alone, or is being traced."""
     size = tuning().chunk_size
-    if (
-        size is None
-        or keys.size < _FEWEST_CHUNKS * size
-        or isinstance(keys, jax.core.Tracer)
-    ):  # pyright: ignore[reportAttributeAccessIssue]
+    if size is None or keys.size < _FEWEST_CHUNKS * size or checks.is_traced(keys):
         return None
     with core.take_current_trace() as trace:
         is_traced = type(trace).__name__ != "EvalTrace"
@@ -60,7 +57,7 @@ def in_chunks(
     data = np.asarray(jr.key_data(keys)).reshape(keys.size, -1)
     data = np.pad(data, ((0, -keys.size % size), (0, 0)), mode="edge")
     chunks = [
-        jr.wrap_key_data(x, impl=jr.key_impl(keys))
+        jr.wrap_key_data(jax.device_put(x), impl=jr.key_impl(keys))
         for x in np.split(data, len(data) // size)
     ]
     run = compile_for(chunks[0])

@@ -101,7 +101,7 @@ class Interval(eqx.Module):
         """All of `count` equal parts, on a first axis."""
         return jax.vmap(lambda number: self.part(number, count))(jnp.arange(count))
 
-    def _unless_pole(self, side: int, t: Scalar) -> Array:
+    def _unless_pole(self, side: int, t: Scalar) -> Scalar:
         if self.has_poles is None:
             return t
         return jnp.where(self.has_poles[side], self.at(1 / 2), t)

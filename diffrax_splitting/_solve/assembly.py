@@ -21,6 +21,7 @@ from .._boundaries.randomness import reach_of
 from .._boundaries.survival import Survival
 from .._boundaries.until import Until
 from .._diffrax.terms import unwrapped
+from .._jumps.draws import Seed
 from .._jumps.jumps import hooks_of
 from .._protocol.foreign import adopted, check_as_diffrax_would
 from .._protocol.stepper import is_ours, solves_ito
@@ -40,6 +41,7 @@ from .._util.trees import difference, scaled
 from .arguments import MOST_NOISES, warn_of_many_parts, warn_of_timing
 from .default_solver import Aim, default_solver
 from .devices import Layout, as_one_operation, on_devices
+from .given_noise import Normals
 from .problem import NoiseSource, Problem
 from .results import Solved, SolverName, finished
 
@@ -119,7 +121,11 @@ def _check_timing(problem: Problem, equation: Equation) -> None:
 def _events(
     problem: Problem, solver: dfx.AbstractSolver, source: NoiseSource, equation: Equation
 ) -> Events:
-    t0 = equation.t
+
+    def seed_of(name: str) -> Seed:
+        assert not isinstance(source, Normals)  # `solve` has refused that.
+        return seed_of_events(source, equation.t, name)
+
     effects = [hooks_of(kind)[1] for kind in problem.jumps]
     hooks = hooks_within(solver) + (
         () if problem.after_step is None else (problem.after_step,)
@@ -137,12 +143,11 @@ def _events(
             distances["survival"], reach["survival"], not is_broken
         )
     if "until" in distances:
-        seed = seed_of_events(source, t0, "until")
-        boundaries["until"] = Until(distances["until"], reach["until"], seed)
+        boundaries["until"] = Until(distances["until"], reach["until"], seed_of("until"))
     return Events(
         solver=adopted(solver),
         jumps=problem.jumps,
-        seed_of_jumps=seed_of_events(source, t0, "jumps") if problem.jumps else None,
+        seed_of_jumps=seed_of("jumps") if problem.jumps else None,
         boundaries=boundaries,
         after_step=problem.after_step,
     )
@@ -229,7 +234,7 @@ def _solution(
 
 
 _within_any_program = eqx.filter_jit(_solution)
-_as_a_whole_program = eqx.filter_jit(_solution, compiler_options=WIDEST_VECTORS)
+_as_a_whole_program = eqx.filter_jit(_solution, compiler_options=WIDEST_VECTORS)  # pyright: ignore[reportCallIssue]
 
 
 def solution(
