@@ -233,6 +233,11 @@ def stopping_loop(
     )
 
 
+def recomputed(step: Callable) -> Callable:
+    """`step`, of which a gradient stores only the arguments."""
+    return step if _is_debugging() else checkpoint(step)
+
+
 def without_derivatives(function: Callable[[], Tree]) -> Tree:
     """Calls `function` with all that it closes over held constant."""
     return lax.stop_gradient(hoisted(function))()

@@ -161,6 +161,11 @@ class Distances:
         return self.equation.vf_prod(t, y, self.equation.drift_controls(duration))
 
 
+def _gradient(linear: Callable[[Tree], Each], like: Tree, which: Which) -> Tree:
+    """Of the one output that `which` picks."""
+    return jax.grad(lambda x: picked(which, linear(x)))(like)
+
+
 class Response:
     """How the noise moves the distances at one point: the linear map w ↦ ∇d G w.
 
@@ -180,8 +185,7 @@ class Response:
 
     def loadings(self, which: Which) -> Noise:
         """Gᵀ∇d, for the one distance that `which` picks."""
-        _, transposed = jax.vjp(self, self.no_noise)
-        return where_finite(transposed(which.astype(self.values.dtype))[0])
+        return where_finite(_gradient(self, self.no_noise, which))
 
     def unit_loadings(self, which: Which, volatilities: Each) -> Noise:
         """The noise of size 1 that moves that distance inwards the most, or else zero."""
@@ -194,8 +198,7 @@ class Response:
 
     def shortest_move(self, which: Which) -> Tree:
         """The least change of the state that raises that distance by 1."""
-        _, transposed = jax.vjp(self.slopes, self._y)
-        [gradient] = transposed(which.astype(self.values.dtype))
+        gradient = _gradient(self.slopes, self._y, which)
         direction = scaled(1 / optx.max_norm(gradient), jax.tree.map(jnp.conj, gradient))
         return scaled(1 / picked(which, self.slopes(direction)), direction)
 

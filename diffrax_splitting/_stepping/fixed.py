@@ -18,6 +18,7 @@ from .._backend.compiler import checkpoint, on_every_device, threaded
 from .._backend.lanes import Counted, Turn
 from .._backend.loops import (
     bounded_loop,
+    recomputed,
     stages_of,
     stopping_loop,
 )
@@ -112,7 +113,7 @@ def _take_block(
     inputs = run.output.arguments.rows(steps.gap)
     # Without its stored parts, a narrow step is small enough to be one kernel.
     if not run.is_wide and run.has_formulae:
-        take = checkpoint(take)
+        take = recomputed(take)
     return lax.scan(take, carry, (steps, increments, inputs))
 
 
