@@ -10,6 +10,7 @@ import jax.random as jr
 import numpy as np
 from jax import Array, lax
 
+import autocallable
 import diffrax_splitting as dsp
 
 from .overheads import against_scan, print_scan_header
@@ -159,7 +160,38 @@ def _particles() -> None:
         print_row(name, ratio(steps, gradients))
 
 
+def _autocallable_by_hand(market: dict, key: Array) -> Array:
+    """A scan in logarithms, with sigmoids for the dates and bridges for the knock-in."""
+    h, sigmas = 1 / 12, market["sigmas"]
+    factor = np.linalg.cholesky(0.4 + 0.6 * np.eye(3))
+    noise = h**0.5 * jr.normal(key, (12, 3)) @ factor.T
+    level = np.log(autocallable.KNOCK_IN)
+
+    def step(state: tuple[Array, Array], W: Array) -> tuple[tuple, Array]:
+        x, is_out = state
+        following = x - sigmas**2 * h / 2 + sigmas * W
+        above = jnp.maximum(x - level, 0) * jnp.maximum(following - level, 0)
+        is_out *= jnp.prod(-jnp.expm1(-2 * above / (sigmas**2 * h)))
+        return (following, is_out), following.min()
+
+    (_, is_out), worst = lax.scan(step, (jnp.log(market["spots"]), 1.0), noise)
+    alive = jnp.cumprod(jnp.append(1, jax.nn.sigmoid(-worst[2::3] / 0.005)))
+    if_called = -jnp.diff(alive) @ (1 + autocallable.COUPON * jnp.arange(1, 5))
+    loss = jnp.maximum(1 - jnp.exp(worst[-1]), 0)
+    return if_called + alive[-1] * (1 - loss * (1 - is_out))
+
+
+def _with_greeks(payoff: Callable) -> Callable:
+    def price(market: dict, keys: Array) -> Array:
+        return jax.vmap(payoff, (None, 0))(market, keys).mean()
+
+    return jax.value_and_grad(price)
+
+
 def users_jobs() -> None:
+    print_scan_header("8192 paths of 12 steps")
+    prices = map(_with_greeks, (autocallable.payoff, _autocallable_by_hand))
+    against_scan("an autocallable's Greeks", *prices, autocallable.MARKET, keys(8192))
     print_scan_header(f"64 paths of {_STEPS} steps")
     jobs = {"80 oscillators": _oscillators(), "a network with delays": _delays()}
     for name, (ours, by_hand) in jobs.items():

@@ -1,14 +1,20 @@
-"""Runs a large batch of keys in chunks, on a thread for each core.
+"""Runs a large batch of paths in chunks, on a pool of threads.
 
 XLA shares out only the wide operations of a program, and an adaptive batch has few. Whole
 chunks need no such width, and one executable serves any number of keys.
 """
 
+import collections
+import contextlib
+import itertools
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import diffrax as dfx
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -19,24 +25,31 @@ from jaxtyping import Array
 from .._util import checks
 from .._util.trees import is_key
 from .._util.types import Tree
-from .tuning import tuning
+from .tuning import reaches, tuning
 
-# Only the outermost program may choose its options.
-WIDEST_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # The last chunk is padded, so it should be a small share of the work.
-_FEWEST_CHUNKS = 4
+FEWEST_CHUNKS = 4
+# What `whole_program` gives.
+Program = Any
 
 
-def size_of_chunks(keys: Array) -> int | None:
-    """`None` if this batch is small, or is not the CPU's alone, or is being traced."""
-    size = tuning().chunk_size
-    if size is None or keys.size < _FEWEST_CHUNKS * size or checks.is_traced(keys):
-        return None
+def whole_program(function: Callable[..., Tree]) -> Program:
+    """For `on_threads`. Only the outermost program may choose its options."""
+    widest_vectors = {"xla_cpu_prefer_vector_width": 512}
+    return eqx.filter_jit(function, compiler_options=widest_vectors)  # pyright: ignore[reportCallIssue]
+
+
+def may_use_threads(arguments: Tree) -> bool:
+    """Whether a call on these is outside any trace, and is for one CPU device alone."""
     with core.take_current_trace() as trace:
-        is_traced = type(trace).__name__ != "EvalTrace"
-    is_plain = jax.sharding.get_abstract_mesh().empty and not jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
-    is_here = keys.devices() == jnp.zeros(()).devices()
-    return size if is_plain and not is_traced and is_here else None
+        is_traced = type(trace).__name__ != "EvalTrace" or checks.is_traced(arguments)
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    is_debugging = jax.config.jax_disable_jit or jax.config.jax_debug_nans  # pyright: ignore[reportAttributeAccessIssue]
+    if is_traced or has_mesh or is_debugging or tuning().chunk_size is None:
+        return False
+    here = jnp.zeros(()).devices()
+    arrays = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array))
+    return all(x.devices() == here for x in arrays)
 
 
 def _num_cores() -> int:
@@ -44,37 +57,68 @@ def _num_cores() -> int:
     return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
 
 
-def in_chunks(
-    compile_for: Callable[[Array], Callable[[Array], Tree]],
-    keys: Array,
-    size: int,
-    meter: dfx.AbstractProgressMeter | None,
-) -> list[Tree]:
-    """The result of each chunk, from a function that is compiled for the first.
+def on_threads(
+    program: Program, chunks: Iterable[Tree], shared: tuple
+) -> Generator[Tree, None, None]:
+    """`program(chunk, *shared)` for each chunk, in order. Close it to stop early.
 
     JAX's contexts belong to a thread, so the others only run the executable.
     """
+    # On another thread, a NumPy array might be given another dtype.
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+    shared = eqx.combine(jax.tree.map(jnp.asarray, arrays), rest)
+    chunks = iter(chunks)
+    if (first := next(chunks, None)) is None:
+        return
+    executable = program.lower(first, *shared).compile()
+
+    def run(chunk: Tree) -> Tree:
+        return jax.block_until_ready(executable(chunk, *shared))
+
+    # While one thread of a core waits for Python, the other computes.
+    num_threads = 2 * _num_cores()
+    pool = ThreadPoolExecutor(num_threads)
+    begun = collections.deque()
+    try:
+        for chunk in itertools.chain([first], chunks):
+            begun.append(pool.submit(run, chunk))
+            if len(begun) > num_threads:
+                yield begun.popleft().result()
+        yield from (future.result() for future in begun)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def is_large(num_paths: int) -> bool:
+    """Whether threads would repay the wait for Python."""
+    return reaches(num_paths // FEWEST_CHUNKS, tuning().chunk_size)
+
+
+def in_chunks(
+    program: Program,
+    keys: Array,
+    shared: tuple,
+    meter: dfx.AbstractProgressMeter | None,
+) -> Tree:
+    """The results for all the keys, from a `program` that takes the data of a chunk."""
+    size = tuning().chunk_size or keys.size
+    count = math.ceil(keys.size / size)
     data = np.asarray(jr.key_data(keys)).reshape(keys.size, -1)
-    data = np.pad(data, ((0, -keys.size % size), (0, 0)), mode="edge")
-    chunks = [
-        jr.wrap_key_data(jax.device_put(x), impl=jr.key_impl(keys))
-        for x in np.split(data, len(data) // size)
-    ]
-    run = compile_for(chunks[0])
+    data = np.pad(data, ((0, count * size - keys.size), (0, 0)), mode="edge")
+    chunks = np.split(data, count)
     results = []
     state = None if meter is None else meter.init()
-    # After an error or Ctrl-C, `map` cancels the chunks that have not begun.
-    with ThreadPoolExecutor(_num_cores()) as pool:
-        for result in pool.map(lambda x: jax.block_until_ready(run(x)), chunks):
+    with contextlib.closing(on_threads(program, chunks, shared)) as running:
+        for result in running:
             results.append(result)
             if meter is not None:
-                state = meter.step(state, jnp.asarray(len(results) / len(chunks)))
+                state = meter.step(state, jnp.asarray(len(results) / count))
     if meter is not None:
         meter.close(state)
-    return results
+    return _joined(results, keys.shape)
 
 
-def joined(chunks: list[Tree], shape: tuple[int, ...]) -> Tree:
+def _joined(chunks: list[Tree], shape: tuple[int, ...]) -> Tree:
     """With the `shape` of the keys as its first axes, and without the padding."""
 
     def of_leaf(*parts: Array) -> Array:

@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 
 from jaxtyping import PRNGKeyArray
 
+from .._backend.threads import FEWEST_CHUNKS
 from .._util import checks
 from .._util.types import Count, Device, Scalar, Tree
-from .moments import ByKey, Moments, Plan
+from .batches import ByKey, Plan
+from .moments import Moments
 from .running import (
     LEAST_TO_STOP,
     Estimate,
@@ -67,7 +69,9 @@ def monte_carlo(
     """
     key = checks.single_key(key)
     num_paths = checked_paths(num_paths)
-    # Batches of equal size waste the least on the overhang of the last.
-    num_batches = math.ceil(num_paths / checked_batch_size(batch_size))
-    plan = Plan.of(math.ceil(num_paths / num_batches), devices, drop_nonfinite)
+    batch_size = checked_batch_size(batch_size)
+    if num_paths < FEWEST_CHUNKS * batch_size:
+        # Batches of equal size waste the least on the overhang of the last.
+        batch_size = math.ceil(num_paths / math.ceil(num_paths / batch_size))
+    plan = Plan.of(batch_size, devices, drop_nonfinite)
     return run(ByKey(sample), key, num_paths, plan, _summary, target_error, progress)

@@ -7,7 +7,8 @@ import jax
 import jax.random as jr
 import numpy as np
 
-from .moments import Moments, extend, no_moments
+from .batches import extend, no_moments
+from .moments import Moments
 from .points import AbstractPoints, Task
 from .rare_events import unseen_error
 

@@ -1,37 +1,16 @@
-"""Running means and variances of batches of samples, across devices."""
+"""Running means and variances."""
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from .._backend.compiler import checkpoint
 from .._util.special import squared
-from .._util.types import Device, Tree
-
-# (key, number of a path) to that path's sample.
-Draw = Callable[[Array, Array], Tree]
-
-# Paths are numbered by 32-bit integers, with room for a last batch to overhang.
-MAX_PATHS = 2**32 - 2**28
-_AXIS = "paths"
-
-
-class ByKey(eqx.Module):
-    """Draws path i from the key `fold_in(key, i)`."""
-
-    sample: Callable[[Array], Tree]
-
-    def __call__(self, key: Array, index: Array) -> Tree:
-        return self.sample(jr.fold_in(key, index))
+from .._util.types import Tree
 
 
 class Moments(NamedTuple):
@@ -72,49 +51,6 @@ class Moments(NamedTuple):
         return lax.cond(self.kept >= count, lambda: values, unknown)
 
 
-class Plan(NamedTuple):
-    """How samples are drawn: `batch_size` at a time, shared by the devices of `mesh`."""
-
-    batch_size: int
-    mesh: Mesh | None
-    drop_nonfinite: bool = False
-
-    @classmethod
-    def of(
-        cls,
-        batch_size: int,
-        devices: Sequence[Device] | None,
-        drop_nonfinite: bool = False,
-    ) -> "Plan":
-        chosen = tuple(jax.devices() if devices is None else devices)
-        if not chosen or not all(isinstance(x, jax.Device) for x in chosen):
-            raise ValueError(
-                "`devices` must be a list of JAX devices, such as `jax.devices()`; got "
-                f"{devices!r}."
-            )
-        # JAX allows no mesh but the one that is set, and `diffeqsolve` cannot be split
-        # over that one.
-        if len(chosen) == 1 or not jax.sharding.get_abstract_mesh().empty:
-            return cls(batch_size, None, drop_nonfinite)
-        return cls(batch_size, Mesh(np.array(chosen), (_AXIS,)), drop_nonfinite)
-
-    @property
-    def per_device(self) -> int:
-        return math.ceil(self.batch_size / (1 if self.mesh is None else self.mesh.size))
-
-
-def as_inexact(x: Any) -> Array:
-    if not eqx.is_array_like(x):
-        raise TypeError(
-            f"`sample` must return numbers or arrays; got a {type(x).__name__}. Return "
-            "`solution.ys`, or a function of it, rather than the whole solution."
-        )
-    x = jnp.asarray(x)
-    if not jnp.issubdtype(x.dtype, jnp.inexact):
-        return x.astype(float)
-    return x.astype(jnp.float32 if x.dtype.itemsize < 4 else x.dtype)
-
-
 class _OfLeaf(NamedTuple):
     """The fields of `Moments` from `mean` on, for one array of a sample."""
 
@@ -139,7 +75,7 @@ def _by_field(leaves: Sequence[_OfLeaf], like: Tree) -> dict[str, Tree]:
 
 
 @jax.numpy_dtype_promotion("standard")
-def _merge(old: Moments, new: Moments) -> Moments:
+def merged(old: Moments, new: Moments) -> Moments:
     """Chan, Golub and LeVeque's update, which never forms a raw sum of squares."""
     kept = old.kept + new.kept
 
@@ -158,23 +94,17 @@ def _merge(old: Moments, new: Moments) -> Moments:
             high=jnp.maximum(first.high, second.high),
         )
 
-    merged = list(map(merge, _by_leaf(old), _by_leaf(new)))
+    leaves = list(map(merge, _by_leaf(old), _by_leaf(new)))
     return Moments(
         seen=old.seen + new.seen,
         nonfinite=old.nonfinite + new.nonfinite,
         kept=kept,
-        **_by_field(merged, old.mean),
+        **_by_field(leaves, old.mean),
     )
 
 
-def _summarise(
-    draw: Draw, key: Array, index: Array, stop: Array, drop_nonfinite: bool
-) -> Moments:
-    """The moments of the paths in `index` that come before `stop`."""
-    wanted = index < stop
-    # The overhang repeats a real path, so it cannot fail where no real path does.
-    index = jnp.minimum(index, stop - 1)
-    values = jax.vmap(lambda i: jax.tree.map(as_inexact, draw(key, i)))(index)
+def moments_of(values: Tree, wanted: Array, drop_nonfinite: bool) -> Moments:
+    """Of the samples that are `wanted`, among the `values` on a first axis."""
     leaves = jax.tree.leaves(values)
     if not leaves:
         raise TypeError("`sample` must return at least one number; got nothing.")
@@ -201,81 +131,9 @@ def _summarise(
     )
 
 
-def _batch(draw: Draw, key: Array, start: Array, stop: Array, plan: Plan) -> Moments:
-    index = start + jnp.arange(plan.per_device, dtype=jnp.uint32)
-    if plan.mesh is None:
-        return _summarise(draw, key, index, stop, plan.drop_nonfinite)
-    stop = jnp.minimum(stop, start + plan.batch_size)
-    arrays, static = eqx.partition(draw, eqx.is_array)
-
-    def on_device(arrays: Tree, key: Array, index: Array, stop: Array) -> Moments:
-        index += lax.axis_index(_AXIS).astype(jnp.uint32) * plan.per_device
-        local = eqx.combine(arrays, static)
-        moments = _summarise(local, key, index, stop, plan.drop_nonfinite)
-        shares = lax.all_gather(moments, _AXIS)
-        return lax.scan(
-            lambda total, x: (_merge(total, x), None), _empty(moments), shares
-        )[0]
-
-    # Each device runs its own loops, so adaptive solves never wait on one another.
-    everywhere = PartitionSpec()
-    return jax.shard_map(
-        on_device,
-        mesh=plan.mesh,
-        in_specs=everywhere,
-        out_specs=everywhere,
-        check_vma=False,
-    )(arrays, key, index, stop)
-
-
-def _empty(like: Moments) -> Moments:
+def empty(like: Moments) -> Moments:
     def full(tree: Tree, value: float) -> Tree:
         return jax.tree.map(lambda x: np.full(x.shape, value, x.dtype), tree)
 
     zeros = full(like, 0.0)
     return zeros._replace(low=full(like.low, np.inf), high=full(like.high, -np.inf))
-
-
-def _each_key(function: Callable, key: Array) -> Callable:
-    """Several keys make as many independent runs, on a first axis of the moments."""
-    return jax.vmap(function) if key.ndim else function
-
-
-def no_moments(draw: Draw, key: Array, plan: Plan) -> Moments:
-    # A whole batch, so that `extend` finds the solves inside it traced already.
-    ones = jnp.ones(plan.per_device, jnp.uint32)
-    summarise = _each_key(lambda key: _summarise(draw, key, ones, ones[0], False), key)
-    return _empty(jax.eval_shape(summarise, key))
-
-
-@eqx.filter_jit
-def extend(
-    moments: Moments,
-    draw: Draw,
-    key: Array,
-    stop: np.ndarray | Array,
-    plan: Plan,
-    num_batches: int | np.ndarray | Array,
-    is_done: Callable[[Moments], Array] | None = None,
-) -> Moments:
-    """Adds up to `num_batches` more batches, stopping at path `stop` or when done."""
-
-    # Reverse mode then stores the moments between batches, and no paths.
-    @checkpoint
-    def add_batch(moments: Moments) -> Moments:
-        start = moments.seen.max()
-
-        def add(moments: Moments, key: Array) -> Moments:
-            return _merge(moments, _batch(draw, key, start, jnp.asarray(stop), plan))
-
-        return _each_key(add, key)(moments, key)
-
-    def add_if_needed(_: object, moments: Moments) -> Moments:
-        needed = moments.seen.max() < stop
-        if is_done is not None:
-            needed &= ~is_done(moments)
-        return lax.cond(needed, add_batch, lambda moments: moments, moments)
-
-    return lax.fori_loop(
-        0, num_batches, add_if_needed, jax.tree.map(jnp.asarray, moments)
-    )

@@ -16,8 +16,8 @@ from .._brownian.motion import LevyGrid, with_cells
 from .._util import checks
 from .._util.display import shown
 from .._util.types import Count, Device, Scalar, Tree
+from .batches import MAX_PATHS
 from .ladder import FIRST_LEVELS, Ladder
-from .moments import MAX_PATHS
 from .multilevel_estimate import MultilevelEstimate, with_structure
 from .points import RandomPoints, SobolPoints, Task
 from .running import progress_bar

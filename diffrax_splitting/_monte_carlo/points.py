@@ -18,8 +18,8 @@ from .._brownian import coordinates
 from .._brownian.base import noise_structure
 from .._brownian.motion import LevyGrid
 from .._util.types import Device, Scalar, Tree
+from .batches import Draw, Plan, as_inexact
 from .bridge import FEW_CELLS
-from .moments import Draw, Plan, as_inexact
 from .quasi import SobolPath
 
 _SCRAMBLES = 16

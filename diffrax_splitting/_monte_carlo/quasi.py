@@ -19,7 +19,8 @@ from .._brownian.normals import normal, seed_from_key
 from .._util import checks
 from .._util.types import Count, Device, Scalar, Tree
 from . import bridge, sobol
-from .moments import Moments, Plan
+from .batches import Plan
+from .moments import Moments
 from .running import (
     LEAST_TO_STOP,
     Estimate,
@@ -96,7 +97,10 @@ class SobolPath(eqx.Module):
             chosen = lax.switch(self.choice, branches)
             dt = lax.select_n(self.choice, *map(jnp.asarray, widths))
             bm = eqx.tree_at(lambda x: x.dt, bm, dt)
-        return self.payoff(with_cells(bm, Sampled(*chosen)), jnp.asarray(bm.dt))
+        # If `solve` can see that the cells are its steps, each just reads its own.
+        with jax.ensure_compile_time_eval():
+            dt = jnp.asarray(bm.dt)
+        return self.payoff(with_cells(bm, Sampled(*chosen)), dt)
 
 
 @jax.numpy_dtype_promotion("standard")

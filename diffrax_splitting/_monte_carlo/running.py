@@ -15,7 +15,8 @@ from .._backend.tuning import tuning
 from .._util import checks
 from .._util.display import as_call, shown
 from .._util.types import Count, Flag, Scalar, Tree
-from .moments import MAX_PATHS, Draw, Moments, Plan, extend, no_moments
+from .batches import MAX_PATHS, Draw, Plan, extend, no_moments
+from .moments import Moments
 from .rare_events import assumed_spreads, unseen_error
 
 # The variance of fewer samples is too uncertain to stop on.

@@ -2,20 +2,21 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Hashable
 
 import diffrax as dfx
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 
 from .._adaptive.blocks import in_substeps
 from .._adaptive.loop import adaptive_steps
 from .._adaptive.substeps import Substeps
 from .._analysis.smoothness import Smoothness, regularity
 from .._backend.compiler import on_every_device
-from .._backend.threads import WIDEST_VECTORS, in_chunks, joined, size_of_chunks
+from .._backend.threads import in_chunks, is_large, may_use_threads, whole_program
 from .._boundaries.distances import Distances
 from .._boundaries.randomness import reach_of
 from .._boundaries.survival import Survival
@@ -194,13 +195,13 @@ def _solve_one(
 
 
 @jax.numpy_dtype_promotion("standard")
-def _solution(
+def _solve_all(
     problem: Problem,
     source: NoiseSource,
     schedule: Schedule,
     options: Options,
     layout: Layout | None,
-) -> dfx.Solution:
+) -> Solved:
     ts = jnp.asarray(schedule.times.ts)
     if schedule.tolerance is not None:
         times = eqxi.nondifferentiable(schedule.times, name="The times of adaptive steps")
@@ -208,7 +209,7 @@ def _solution(
     y0 = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, ts.dtype)), problem.y0)
     problem = dataclasses.replace(problem, y0=y0)
 
-    def solve_all(source: NoiseSource, problem: Problem, schedule: Schedule) -> Solved:
+    def solve_batch(source: NoiseSource, problem: Problem, schedule: Schedule) -> Solved:
         def solve_one(source: NoiseSource) -> Solved:
             whole = functools.partial(_solve_one, problem, source, schedule, options)
             return as_one_operation(whole, source, problem, schedule)
@@ -217,7 +218,11 @@ def _solution(
             solve_one = jax.vmap(solve_one)
         return solve_one(source)
 
-    solved = on_devices(solve_all, layout, source, (problem, schedule))
+    return on_devices(solve_batch, layout, source, (problem, schedule))
+
+
+def _as_solution(solved: Solved, schedule: Schedule) -> dfx.Solution:
+    ts = jnp.asarray(schedule.times.ts)
     return dfx.Solution(
         t0=ts[0],
         t1=ts[-1],
@@ -233,8 +238,24 @@ def _solution(
     )
 
 
-_within_any_program = eqx.filter_jit(_solution)
-_as_a_whole_program = eqx.filter_jit(_solution, compiler_options=WIDEST_VECTORS)  # pyright: ignore[reportCallIssue]
+@eqx.filter_jit
+def _within_any_program(
+    problem: Problem,
+    source: NoiseSource,
+    schedule: Schedule,
+    options: Options,
+    layout: Layout | None,
+) -> dfx.Solution:
+    return _as_solution(_solve_all(problem, source, schedule, options, layout), schedule)
+
+
+@whole_program
+def _of_chunk(
+    key_data: jax.Array, impl: Hashable, problem: Problem, schedule: Schedule
+) -> Solved:
+    keys = jr.wrap_key_data(key_data, impl=impl)
+    options = Options(keys.size, checkpoint_every=None, progress_meter=None)
+    return _solve_all(problem, keys, schedule, options, None)
 
 
 def solution(
@@ -244,18 +265,12 @@ def solution(
     options: Options,
     layout: Layout | None,
 ) -> dfx.Solution:
-    if not isinstance(source, jax.Array) or (size := size_of_chunks(source)) is None:
+    if not (
+        isinstance(source, jax.Array)
+        and is_large(source.size)
+        and may_use_threads((source, problem, schedule))
+    ):
         return _within_any_program(problem, source, schedule, options, layout)
-    # On another thread, a NumPy array might be given another dtype.
-    arrays, rest = eqx.partition((problem, schedule), eqx.is_array)
-    problem, schedule = eqx.combine(jax.tree.map(jnp.asarray, arrays), rest)
-    of_chunk = options._replace(batch=size, progress_meter=None)
-
-    def compile_for(keys: jax.Array) -> Callable[[jax.Array], dfx.Solution]:
-        lowered = _as_a_whole_program.lower(problem, keys, schedule, of_chunk, None)  # pyright: ignore[reportFunctionMemberAccess]
-        executable = lowered.compile()
-        return lambda keys: executable(problem, keys, schedule, of_chunk, None)
-
-    chunks = in_chunks(compile_for, source, size, options.progress_meter)
-    of_paths = joined([Solved(x.ys, x.result, x.stats) for x in chunks], source.shape)
-    return dataclasses.replace(chunks[0], **of_paths._asdict())
+    shared = (jr.key_impl(source), problem, schedule)
+    solved = in_chunks(_of_chunk, source, shared, options.progress_meter)
+    return _as_solution(solved, schedule)

@@ -1,8 +1,13 @@
 """Outside any trace, a large batch runs in chunks."""
 
+import os
+import signal
+import threading
+
 import diffrax as dfx
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import jax.random as jr
 import pytest
 
@@ -56,3 +61,62 @@ def test_a_meter_counts_the_paths(capsys):
     solve(keys(4 * 4096), progress_meter=dfx.TextProgressMeter())
     jax.effects_barrier()
     assert "25.00%" in capsys.readouterr().out
+
+
+def test_ctrl_c_stops_a_long_run():
+    chunks_begun = []
+    first = threading.Lock()
+
+    def interrupt():
+        chunks_begun.append(None)
+        if first.acquire(blocking=False):
+            os.kill(os.getpid(), signal.SIGINT)
+
+    def after_step(t, y, args):
+        jax.debug.callback(interrupt)
+        return y
+
+    num_chunks = 20 * os.cpu_count()
+    with pytest.raises(KeyboardInterrupt):
+        dsp.solve(
+            DECAY,
+            1.0,
+            [0, 1],
+            keys(4096 * num_chunks),
+            args=0.5,
+            steps=1,
+            after_step=after_step,
+        )
+    assert 0 < len(chunks_begun) < num_chunks / 2
+
+
+def last_value(key):
+    return solve(key).ys[-1]
+
+
+@pytest.mark.parametrize("target_error", [None, 0.004])
+def test_an_estimator_on_threads_gives_what_one_program_gives(target_error):
+    def estimate(key):
+        return dsp.monte_carlo(
+            last_value, key, 70_001, batch_size=1000, target_error=target_error
+        )
+
+    threaded = estimate(KEY)
+    assert (threaded.num_paths < 70_001) == (target_error is not None)
+    assert_close(threaded, jax.jit(estimate)(KEY))
+
+
+def test_scrambles_on_threads_give_what_one_program_gives():
+    def estimate(key):
+        return dsp.quasi_monte_carlo(
+            lambda bm, dt: jnp.exp(bm.evaluate(0, 1)), key, 2**15, t0=0, t1=1, dt=1
+        )
+
+    assert_close(estimate(KEY), jax.jit(estimate)(KEY))
+
+
+def test_another_number_of_paths_compiles_nothing(caplog):
+    dsp.monte_carlo(last_value, KEY, 40_000)
+    with jax.log_compiles():
+        assert int(dsp.monte_carlo(last_value, KEY, 300_001).num_paths) == 300_001
+    assert "Compiling" not in caplog.text
