@@ -20,7 +20,15 @@ from jaxtyping import Array
 from .._analysis.coupling import ELEMENTWISE
 from .._analysis.dependence import Dependence
 from .._analysis.program import Hoisted, hoisted
-from .._analysis.walker import AbstractRule, Operation, called, names_in, operations, walk
+from .._analysis.walker import (
+    AbstractRule,
+    Operation,
+    Traced,
+    called,
+    names_in,
+    operations,
+    walk,
+)
 from .._util.trees import is_key
 from .._util.types import Scalar, Tree
 from .compiler import checkpoint, kept_apart, stored_with_derivative
@@ -29,7 +37,8 @@ from .tuning import reaches, tuning
 
 # Their parameters hold for an operand with one more axis.
 _SAME_PARAMETERS = names_in(
-    "squeeze rev concatenate split stack unstack reduce_sum reduce_max reduce_min"
+    "squeeze rev concatenate split stack unstack reduce_sum reduce_max reduce_min "
+    "reduce_or reduce_and"
 )
 # An entry of the result reads another place of the operand than its own.
 _MIXING = names_in("slice dynamic_slice rev split unstack dot_general")
@@ -41,7 +50,8 @@ _UNDERSTOOD = (
     | _SAME_PARAMETERS
     | _MIXING
     | _VIEWS
-    | names_in("jit custom_jvp_call iota pad tile optimization_barrier pvary")
+    | names_in("jit custom_jvp_call cond unvmap_any")
+    | names_in("iota pad tile optimization_barrier pvary")
 )
 
 
@@ -76,10 +86,22 @@ class _BatchLast(AbstractRule[_Value]):
             return walk(called(operation), inputs, self)
         return self.operation(operation, inputs)  # It may have a derivative of its own.
 
+    def control_flow(self, operation: Operation, inputs: list[_Value]) -> list[_Value]:
+        index, *operands = inputs
+        if index.is_batched or not any(x.is_batched for x in operands):
+            return self.operation(operation, inputs)
+        branches = [
+            functools.partial(_walked, branch, operands, self.size, self.time)
+            for branch in operation.params["branches"]
+        ]
+        return [_Value(x, is_batched=True) for x in lax.switch(index.array, branches)]
+
     def operation(self, operation: Operation, inputs: list[_Value]) -> list[_Value]:
         name = operation.primitive.name
         if not any(x.is_batched for x in inputs):
             return [_Value(x) for x in _bound(operation, *(x.array for x in inputs))]
+        if name == "unvmap_any":  # It has one answer for the whole batch.
+            return [_Value(x) for x in _bound(operation, inputs[0].array)]
         if name in _MIXING:
             inputs = [self.in_memory(x) for x in inputs]
         inputs = [self.kept.get(id(x.array), (None, x))[1] for x in inputs]
@@ -140,6 +162,15 @@ def _bound(operation: Operation, *arrays: Any) -> list[Array]:
     return list(outputs) if primitive.multiple_results else [outputs]
 
 
+def _walked(
+    program: Traced, inputs: list[_Value], size: int, time: Scalar
+) -> list[Array]:
+    """The outputs of `program`, each with the batch last."""
+    rule = _BatchLast(size, time)
+    outputs = zip(walk(program, inputs, rule), program.out_avals, strict=True)
+    return [rule.widened(x, kind.shape) for x, kind in outputs]
+
+
 def _batch_last(data: Tree, *, size: int, axes: Tree) -> Tree:
     """For the `data` of `with_batch_last`, which have their batch on these `axes`."""
     arrays, structure = jax.tree.flatten(data)
@@ -158,9 +189,7 @@ def _batch_last(data: Tree, *, size: int, axes: Tree) -> Tree:
             _Value(jnp.moveaxis(x, 0, -1), is_batched=True) if batched else _Value(x)
             for x, batched in zip(arrays, is_batched, strict=True)
         ]
-        rule = _BatchLast(size, time)
-        outputs = zip(walk(program, inputs, rule), program.out_avals, strict=True)
-        return [jnp.moveaxis(rule.widened(x, kind.shape), -1, 0) for x, kind in outputs]
+        return [jnp.moveaxis(x, -1, 0) for x in _walked(program, inputs, size, time)]
 
     any_time = jnp.nan_to_num(jnp.ravel(data[1])[0])
     return jax.tree.structure(like).unflatten(evaluate(arrays, any_time))

@@ -110,6 +110,13 @@ def mapped_size() -> int:
     return max(size, 1)
 
 
+def is_tracing() -> bool:
+    """Whether any transformation encloses this call, even one that has reached none of
+    its arguments."""
+    with core.take_current_trace() as trace:
+        return type(trace).__name__ != "EvalTrace"
+
+
 def off_the_mesh() -> contextlib.AbstractContextManager:
     return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 

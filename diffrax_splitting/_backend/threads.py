@@ -19,16 +19,18 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jax.extend import core
 from jaxtyping import Array
 
 from .._util import checks
 from .._util.trees import is_key
 from .._util.types import Tree
+from .compiler import is_tracing
 from .tuning import reaches, tuning
 
 # The last chunk is padded, so it should be a small share of the work.
 FEWEST_CHUNKS = 4
+# That further threads may add. XLA itself shares out the work of so wide a chunk.
+_MOST_BYTES = 2**30
 # What `whole_program` gives.
 Program = Any
 
@@ -41,8 +43,7 @@ def whole_program(function: Callable[..., Tree]) -> Program:
 
 def may_use_threads(arguments: Tree) -> bool:
     """Whether a call on these is outside any trace, and is for one CPU device alone."""
-    with core.take_current_trace() as trace:
-        is_traced = type(trace).__name__ != "EvalTrace" or checks.is_traced(arguments)
+    is_traced = is_tracing() or checks.is_traced(arguments)
     has_mesh = not jax.sharding.get_abstract_mesh().empty
     is_debugging = jax.config.jax_disable_jit or jax.config.jax_debug_nans  # pyright: ignore[reportAttributeAccessIssue]
     if is_traced or has_mesh or is_debugging or tuning().chunk_size is None:
@@ -76,7 +77,8 @@ def on_threads(
         return jax.block_until_ready(executable(chunk, *shared))
 
     # While one thread of a core waits for Python, the other computes.
-    num_threads = 2 * _num_cores()
+    size = executable.compiled.memory_analysis().temp_size_in_bytes
+    num_threads = min(2 * _num_cores(), 1 + _MOST_BYTES // max(size, 1))
     pool = ThreadPoolExecutor(num_threads)
     begun = collections.deque()
     try:

@@ -229,6 +229,5 @@ def extend(
         return _as_a_whole_program(
             _as_count(0), moments, draw, key, stop, plan, batches, is_done
         )
-    return _on_threads(
-        moments, draw, key, range(start, end, plan.batch_size), plan, is_done
-    )
+    starts = range(start, end, plan.batch_size)
+    return _on_threads(moments, draw, key, starts, plan, is_done)

@@ -49,8 +49,8 @@ def monte_carlo(
         sample: Maps one key to a PyTree of numbers or arrays.
         key: A JAX random key.
         num_paths: How many paths to draw; with `target_error`, how many at most.
-        batch_size: How many paths to run at once, over all devices. By default 8192 on a
-            CPU, and more on an accelerator.
+        batch_size: How many paths a batch has, over all devices. By default 8192 on a
+            CPU, where threads run several batches at once, and more on an accelerator.
         target_error: Stop after the first batch at which every standard error is this
             small, with room for a few more of the most extreme samples, and 1000 paths
             have been drawn. A miss gives a warning.

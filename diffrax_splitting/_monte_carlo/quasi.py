@@ -188,7 +188,7 @@ def quasi_monte_carlo(
             that does.
         shape: The shape of the noise.
         num_scrambles: How many independent scrambles give the standard error.
-        batch_size: About how many paths to run at once, as for `monte_carlo`.
+        batch_size: About how many paths a batch has, as for `monte_carlo`.
         target_error: As for `monte_carlo`, but checked each time that the count doubles.
         progress: As for `monte_carlo`.
         drop_nonfinite: As for `monte_carlo`.

@@ -110,10 +110,7 @@ class Events:
                 state=solver.renewed_state(equation, interval, own, staleness)
             )
             state = state._replace(has_jumped=jnp.zeros((), bool))
-        advance = functools.partial(solver.advance, equation, interval)
-        if equation.hints.has_short_vectors:
-            advance = functools.partial(with_batch_last, advance, time=interval.t0)
-        step = advance(increments, own)
+        step = _in_any_layout(solver.advance, equation, interval, increments, own)
         if handover is not None:
             kept = LinearDecay(equation, interval).kept(handover)
             step = step._replace(y=add(step.y, 1, kept))
@@ -158,8 +155,12 @@ class Events:
         """Once a step has crossed, the path stays at that step's start."""
         before: PathState = start.state
         watched = {
-            name: boundary.across(
-                equation, interval, (start.y, end.y), before.watched[name]
+            name: _in_any_layout(
+                boundary.across,
+                equation,
+                interval,
+                (start.y, end.y),
+                before.watched[name],
             )
             for name, boundary in self.boundaries.items()
         }
@@ -206,7 +207,9 @@ class Events:
         self, equation: Equation, interval: Interval, point: Tree, before: Watched
     ) -> Watched:
         after = {
-            name: boundary.at_point(equation, interval, point, before[name])
+            name: _in_any_layout(
+                boundary.at_point, equation, interval, point, before[name]
+            )
             for name, boundary in self.boundaries.items()
         }
         return where(_has_stopped(before), before, after)
@@ -305,6 +308,16 @@ class Events:
         return dfx.RESULTS.where(
             clocks.has_exploded, dfx.RESULTS.max_steps_reached, result
         )
+
+
+def _in_any_layout(
+    part: Callable[..., Tree], equation: Equation, interval: Interval, *varying: Tree
+) -> Tree:
+    """`part(equation, interval, *varying)`, laid out as a batch runs it the fastest."""
+    part = functools.partial(part, equation, interval)
+    if not equation.hints.has_short_vectors:
+        return part(*varying)
+    return with_batch_last(part, *varying, time=interval.t0)
 
 
 def _after_half(half: HalfStep, start: Relaxing, now: Step) -> Step:

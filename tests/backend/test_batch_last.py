@@ -15,11 +15,12 @@ DRIFTS = {
     "entries": lambda y: jnp.array([y[1] - y[0], y[0] * y[2], -jnp.sum(y**2)]),
     "neighbours": lambda y: jnp.roll(y, 1) * jax.nn.relu(y[::-1]) - y / y.max(),
     "a matrix": lambda y: MATRIX @ jnp.concatenate(jnp.split(y, 3)[::-1]),
+    "a branch": lambda y: jax.lax.cond(y[0] > 1, jnp.sin, jnp.flip, y),
     "not understood": lambda y: jnp.sort(y).at[0].add(y[2]),
 }
 
 
-def solver_of(drift, **options):
+def solver_of(drift, read=lambda solution: solution.ys, **options):
     sde = dsp.SDE(
         lambda t, y, p: t - p * DRIFTS[drift](y),
         lambda t, y, p: p * y / 4,
@@ -28,7 +29,7 @@ def solver_of(drift, **options):
         correlation=0.4 + 0.6 * np.eye(3),
     )
     y0 = np.array([1, 0.5, 0.8])
-    return lambda p, key: dsp.solve(sde, y0, [0, 0.2, 0.5], key, args=p, **options).ys
+    return lambda p, key: read(dsp.solve(sde, y0, [0, 0.2, 0.5], key, args=p, **options))
 
 
 @pytest.mark.quick
@@ -58,6 +59,31 @@ def test_a_gradient_around_a_map_over_parameters():
     gradient = jax.grad(lambda p: jax.vmap(solve)(p, keys(64)).sum())(points)
     high, low = (solve(points[5] + x, keys(64)[5]).sum() for x in (1e-6, -1e-6))
     assert_close(gradient[5], (high - low) / 2e-6, 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "distances",
+    [
+        lambda t, y, p: jnp.log(y) - jnp.log(np.array([0.85, 0.42, 0.7])),
+        lambda t, y, p: jnp.where(t == 0.2, y.min() - 0.45, 1),
+    ],
+    ids=["near twins", "a date"],
+)
+def test_survival_and_its_gradient(distances):
+    solve = solver_of(
+        "entries", steps=3, survival=distances, read=lambda x: x.stats["survival"]
+    )
+
+    def chances(p, key):
+        return solve(p, key)[..., 1]
+
+    points = np.full(64, 0.7)
+    together = jax.jit(jax.vmap(chances))
+    slopes = jax.grad(lambda p: together(p, keys(64)).sum())(points)
+    alone = jax.lax.map(lambda key: jax.value_and_grad(chances)(0.7, key), keys(64))
+    assert np.count_nonzero(slopes) > 5
+    assert_close((together(points, keys(64)), slopes), alone, 1e-9)
 
 
 @pytest.mark.slow
