@@ -149,7 +149,7 @@ def _add_batches(
     # Reverse mode then stores the moments between batches, and no paths.
     @checkpoint
     def add_batch(moments: Moments) -> Moments:
-        start = skipped + moments.seen.max()
+        start = moments.seen.max() + skipped
 
         def add(moments: Moments, key: Array) -> Moments:
             return merged(moments, _batch(draw, key, start, jnp.asarray(stop), plan))
