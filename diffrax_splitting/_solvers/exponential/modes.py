@@ -1,6 +1,6 @@
 """Linear modes over one step of an exponential method.
 
-"A linear mode over a step" in `docs/mathematics.md` has the equations.
+"Stiff steps" in `docs/mathematics.md` has the equations.
 """
 
 import functools
