@@ -58,6 +58,14 @@ def _num_cores() -> int:
     return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
 
 
+def _num_threads(executable: jax.stages.Compiled) -> int:
+    memory: Any = executable.memory_analysis()
+    if memory.alias_size_in_bytes:  # A call takes over the buffer of a `Ref`.
+        return 1
+    # While one thread of a core waits for Python, the other computes.
+    return min(2 * _num_cores(), 1 + _MOST_BYTES // max(memory.temp_size_in_bytes, 1))
+
+
 def on_threads(
     program: Program, chunks: Iterable[Tree], shared: tuple
 ) -> Generator[Tree, None, None]:
@@ -76,9 +84,7 @@ def on_threads(
     def run(chunk: Tree) -> Tree:
         return jax.block_until_ready(executable(chunk, *shared))
 
-    # While one thread of a core waits for Python, the other computes.
-    size = executable.compiled.memory_analysis().temp_size_in_bytes
-    num_threads = min(2 * _num_cores(), 1 + _MOST_BYTES // max(size, 1))
+    num_threads = _num_threads(executable.compiled)
     pool = ThreadPoolExecutor(num_threads)
     begun = collections.deque()
     try:

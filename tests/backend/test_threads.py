@@ -51,6 +51,15 @@ def test_plain_keys_may_be_used_inside_a_trace():
     assert_close(jax.grad(mean)(0.5), (mean(0.501) - mean(0.499)) / 0.002, 1e-5)
 
 
+def test_chunks_may_read_a_mutable_array():
+    rate = jax.new_ref(jnp.array(0.5))
+    sde = dsp.SDE(lambda t, y, args: -rate[...] * y, DECAY.diffusion)
+    many = keys(50_000)
+    for value in (0.5, 2.0):
+        rate[...] = value
+        assert_close(solve(many, sde).ys, solve(many, rate=value).ys)
+
+
 def test_an_error_in_a_chunk_reaches_the_caller():
     sde = dsp.SDE(lambda t, y, args: eqx.error_if(-y, y > 3, "too far"), DECAY.diffusion)
     with pytest.raises(RUNTIME_ERROR, match="too far"):
