@@ -56,11 +56,7 @@ def _with_zeros_for_none(g: Tree, y: Tree) -> Tree:
         return x is None
 
     nones = jax.tree.leaves(g, is_leaf=is_none)
-    if (
-        g is None
-        or isinstance(g, lx.AbstractLinearOperator)
-        or not any(map(is_none, nones))
-    ):
+    if isinstance(g, lx.AbstractLinearOperator) or not any(map(is_none, nones)):
         return g
 
     def filled(value: Tree, part: Tree) -> Tree:
@@ -122,6 +118,11 @@ def _matrix(g: Tree, y: Tree) -> Linear | None:
 
 
 def _read(g: Tree, y: Tree, noise: str | None) -> Linear:
+    if g is None:
+        raise ValueError(
+            "The diffusion gave `None` for the whole state, as a function without a "
+            "`return` does. For no noise at all, return `0.0`."
+        )
     linear = None
     g = _with_zeros_for_none(g, y)
     if isinstance(g, lx.AbstractLinearOperator):

@@ -208,7 +208,8 @@ def _by_count(times: Times, steps: int) -> Schedule:
         gaps = times.rank[-1]
         message = (
             f"`steps` must be at least the number of gaps between different times, "
-            f"{checks.describe(gaps)}; got {steps}. Every time ends a step."
+            f"{checks.describe(gaps)}; got {steps}. Every time ends a step, so take more "
+            "steps, or give `Normals` more rows."
         )
         times = times._replace(rank=checks.require(times.rank, gaps <= steps, message))
     schedule = Schedule(times, times.steps_in_all(steps), steps, Count.EXACT)

@@ -212,3 +212,5 @@ def test_none_beside_a_matrix_and_a_zero_for_the_whole_state():
 
     assert_close(end((None, np.ones((2, 3)))), end((np.zeros((2, 3)), np.ones((2, 3)))))
     assert_close(end(0.0)[0][-1], 1)
+    with pytest.raises(ValueError, match="`None` for the whole state.*return `0.0`"):
+        end(None)

@@ -37,6 +37,9 @@ def test_a_row_is_scaled_to_its_step(wrap):
 def test_it_gives_what_the_same_increments_give_in_diffeqsolve(name):
     terms, y0, shape = problem(name)
     W, H, K = jr.normal(KEY, (3, 4, *shape))
+    if name == "PathSplitting":
+        # `Normals` takes the sign of K for the swing. So does a key, if K is large.
+        K = 20 * jnp.sign(K)
     scaled = W / 2, H / 2 / 12**0.5, K / 2 / 720**0.5
     bm = dsp.LevyGrid.from_increments(0, 1, scaled[0], KEY, *scaled[1:])
     solver = SOLVERS[name]
