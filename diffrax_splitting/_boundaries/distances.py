@@ -12,8 +12,10 @@ import optimistix as optx
 from jax import lax
 from jaxtyping import Array, Bool, Float, Real
 
+from .._analysis.clipping import is_clipped
 from .._analysis.coupling import colouring
 from .._analysis.dependence import without_forward_derivative
+from .._analysis.program import hoisted
 from .._analysis.smoothness import Smoothness, regularity
 from .._backend.compiler import on_every_device
 from .._backend.loops import without_derivatives
@@ -81,6 +83,7 @@ class Distances:
     Attributes:
         switches: Whether it may jump in time, as a barrier on dates does.
         is_polynomial: In the state, so that it has a derivative everywhere.
+        is_clipped: Whether it may be cut off at a constant, and so lose its slope.
     """
 
     name: str
@@ -88,6 +91,7 @@ class Distances:
     equation: Equation
     switches: bool = True
     is_polynomial: bool = False
+    is_clipped: bool = False
 
     @classmethod
     def of(cls, name: str, function: Field, equation: Equation) -> "Distances":
@@ -100,12 +104,14 @@ class Distances:
                 "Write it with `jax.numpy`, or wrap that part in a `jax.custom_jvp`."
             )
         is_time = [i == 0 for i in range(len(program.in_avals))]
+        is_state = [not x for x in is_time]
         in_time = regularity(program, is_time).smoothness
-        in_state = regularity(program, [not x for x in is_time]).smoothness
+        in_state = regularity(program, is_state).smoothness
         return dataclasses.replace(
             unread,
             switches=in_time > Smoothness.CONTINUOUS,
             is_polynomial=in_state <= Smoothness.POLYNOMIAL,
+            is_clipped=is_clipped(program, is_state),
         )
 
     def on(self, equation: Equation) -> "Distances":
@@ -139,6 +145,11 @@ class Distances:
             )
         dtype = coordinates.dtype_of(y)
         return jnp.concatenate([jnp.ravel(jnp.asarray(x, dtype)) for x in leaves])
+
+    def arrays_read(self, t: Scalar, y: Tree) -> list[Array]:
+        """The traced arrays that decide the distances. They may have derivatives where
+        the distances have none, as in `jnp.sign(1 - y)`."""
+        return hoisted(lambda: self(t, y)).arrays
 
     def any_is_outside(self, t: Scalar, y: Tree) -> Array:
         return any_of(is_outside(self(t, y)))

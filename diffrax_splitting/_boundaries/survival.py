@@ -24,11 +24,16 @@ from .smoothing import Reading, for_kink, least_with_kink
 _MOST_DOUBT = 1e-3
 # The spread on a date is at least this share of what it would be at the first state.
 _LEAST_SPREAD = 1 / 8
-_OF_DERIVATIVE = (
+_WITHOUT_NOISE = (
     "`survival` has a derivative only if Brownian noise moves each distance that is "
     "random; got one that randomness reaches only through jumps or through the drift. "
     "Its chance is 0 or 1 on each path, so autodiff would give 0. Take finite "
     "differences on the same keys, or smooth the condition in the payoff."
+)
+_WITHOUT_SLOPE = (
+    "`survival` has a derivative only if each distance has a slope on both sides of its "
+    "boundary; got one that is a step function or is clipped, as `jnp.maximum(y - 1, 0)` "
+    "is. Write it plainly, as `y - 1`. It needs no guard, since a NaN is outside."
 )
 
 
@@ -54,6 +59,16 @@ class Survival:
     distances: Distances
     reach: Reach
     is_unbroken: bool
+
+    @property
+    def refusal(self) -> str | None:
+        """Why a derivative would be wrong, if it would."""
+        lacks_noise = (self.reach.at_all & ~self.reach.by_noise).any()
+        # On a date, the paths on both sides of the boundary give the derivative.
+        is_smoothed = self.distances.switches and self.reach.at_all.any()
+        if self.distances.is_clipped and (lacks_noise or is_smoothed):
+            return _WITHOUT_SLOPE
+        return _WITHOUT_NOISE if lacks_noise else None
 
     def initial_state(self, t: Scalar) -> SurvivalState:
         values = self.distances(t, self.distances.equation.y)
@@ -138,7 +153,9 @@ class Survival:
         risk = jnp.where(any_of(bridge.has_noise), risk, -1)
         step = Taken.of(interval, *ends), risk
         riskiest = where(risk > state.risk, step, (state.riskiest, state.risk))
-        return SurvivalState(settled, latest, *lax.stop_gradient(riskiest))
+        if self.refusal is None:  # A refusal must see the derivatives.
+            riskiest = lax.stop_gradient(riskiest)
+        return SurvivalState(settled, latest, *riskiest)
 
     def is_unresolved(
         self,
@@ -162,10 +179,18 @@ class Survival:
         has_lost = jnp.any((chances > 0) & (chances < 1 - _MOST_DOUBT))
         return has_lost & without_derivatives(has_doubt)
 
-    def with_right_derivative(self, chances: Array, state: SurvivalState) -> Array:
+    def with_right_derivative(
+        self,
+        chances: Array,
+        state: SurvivalState,
+        equation_in: Callable[[Array], Equation],
+    ) -> Array:
         """The `chances` at the listed times, whose derivative is right or is refused."""
-        if (self.reach.at_all & ~self.reach.by_noise).any():
-            return refusing_derivatives(chances, _OF_DERIVATIVE)
+        if self.refusal is not None:
+            step = state.riskiest
+            distances = self.distances.on(equation_in(step.cell))
+            read = distances.arrays_read(step.interval.t1, step.y1)
+            return refusing_derivatives((chances, read), self.refusal)[0]
         # The program does not show a zero in the diffusion, if that zero is traced.
         has_left = (chances[0] > 0) & (chances[-1] == 0)
         has_no_noise = has_left & (state.risk < 0) & bool(self.reach.by_noise.any())

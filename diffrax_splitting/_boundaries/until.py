@@ -103,9 +103,8 @@ class Until:
 
     def stop(self, state: UntilState, equation_in: Callable[[Array], Equation]) -> Stop:
         last = state.last
-        bridge = Bridge(
-            self.distances.on(equation_in(last.cell)), last.interval, last.y0, last.y1
-        )
+        distances = self.distances.on(equation_in(last.cell))
+        bridge = Bridge(distances, last.interval, last.y0, last.y1)
         draws = Draws(
             of_time=self._draw(last.address, _TIME_NORMAL, bridge.before, normal),
             of_root=self._draw(last.address, _TIME_UNIFORM, bridge.before, uniform),
@@ -113,7 +112,10 @@ class Until:
         )
         before = bridge.before
         if self.reach.at_all.any():
-            before, _ = refusing_derivatives((before, bridge.spreads), _OF_DERIVATIVE)
+            read = distances.arrays_read(last.interval.t1, last.y1)
+            before, *_ = refusing_derivatives(
+                (before, bridge.spreads, read), _OF_DERIVATIVE
+            )
         at_start = jnp.any(is_outside(before))
         is_within = jnp.any(state.has_crossed) & ~at_start
         within = Crossing(bridge, state.has_crossed, draws).point(is_within)

@@ -283,7 +283,7 @@ class Events:
                 last, chances, num_steps=num_steps, equation_in=equation_in
             )
             doubts.append(has_doubt)
-            chances = survival.with_right_derivative(chances, last)
+            chances = survival.with_right_derivative(chances, last, equation_in)
             statistics["survival"] = void_if(has_doubt, chances)
         if doubts:
             statistics["is_unresolved"] = functools.reduce(jnp.logical_or, doubts)

@@ -236,6 +236,56 @@ def test_a_derivative_that_would_be_wrong_is_refused(hook, sde, entry, options):
 
 
 @pytest.mark.parametrize("hook", ["until", "survival"])
+@pytest.mark.parametrize("argnums", [0, 1], ids=["start", "level"])
+def test_a_step_function_does_not_hide_a_derivative_from_the_refusal(hook, argnums):
+    def payoff(start, level):
+        distance = {hook: lambda t, y, args: jnp.where(y < level, 1.0, -1.0)}
+        stats = dsp.solve(WIENER, start, [0, 1], KEY, steps=2, **distance).stats
+        return stats["hit_time" if hook == "until" else "survival"].sum()
+
+    with pytest.raises(ValueError, match=f"`{hook}`"):
+        jax.eval_shape(jax.grad(payoff, argnums), 0.0, 1.0)
+
+
+def trace_digital(distance):
+    def on_a_date(t, y, args):
+        return jnp.where(t == 1, distance(y), 1)
+
+    def chance(start):
+        solution = dsp.solve(WIENER, start, [0, 1], KEY, steps=2, survival=on_a_date)
+        return solution.stats["survival"][-1]
+
+    return jax.eval_shape(jax.grad(chance), 1.0)
+
+
+@slow_after_first(
+    "distance",
+    [
+        lambda y: jnp.maximum(y - 1, 0),
+        lambda y: jax.nn.relu(y - 1) / 2,
+        lambda y: jnp.clip(y, 0.9, 1.1) - 1,
+        lambda y: jnp.where(y > 1, y - 1, -1),
+    ],
+)
+def test_a_clipped_distance_on_a_date_has_no_derivative(distance):
+    with pytest.raises(ValueError, match="clipped.*Write it plainly"):
+        trace_digital(distance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "distance",
+    [
+        lambda y: jnp.log(jnp.maximum(y, 1e-9)),
+        lambda y: jnp.minimum(y - 1, 2 - y),
+        lambda y: jax.nn.logsumexp(jnp.array([y - 1, -y])),
+    ],
+)
+def test_a_guard_or_a_corner_is_no_clip(distance):
+    assert trace_digital(distance).shape == ()
+
+
+@pytest.mark.parametrize("hook", ["until", "survival"])
 def test_a_derivative_that_meets_no_random_decision_is_allowed(hook):
     assert trace_gradient(CHAIN, hook, 0).shape == ()
     assert trace_gradient(CHAIN, hook, 1, argnums=1).shape == ()
