@@ -12,7 +12,7 @@ from .._analysis.dependence import reads
 from .._brownian import coordinates
 from .._diffrax.operators import operator_of, portable
 from .._util import checks
-from .._util.trees import matrix_times, size_of
+from .._util.trees import in_place_of_none, matrix_times, size_of
 from .._util.types import Args, Field, Scalar, Tree
 from .correlation import Correlation, mixed
 
@@ -47,25 +47,6 @@ def _like(x: Array, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
 
 def _is_plain_zero(x: object) -> bool:
     return isinstance(x, int | float) and x == 0
-
-
-def _with_zeros_for_none(g: Tree, y: Tree) -> Tree:
-    """`None` may stand for any part of the state."""
-
-    def is_none(x: object) -> bool:
-        return x is None
-
-    nones = jax.tree.leaves(g, is_leaf=is_none)
-    if isinstance(g, lx.AbstractLinearOperator) or not any(map(is_none, nones)):
-        return g
-
-    def filled(value: Tree, part: Tree) -> Tree:
-        return jax.tree.map(lambda _: 0.0, part) if value is None else value
-
-    try:
-        return jax.tree.map(filled, g, y, is_leaf=is_none)
-    except ValueError:  # `_read` says what does not fit.
-        return g
 
 
 def _entrywise(g: Tree, y: Tree, noise: str | None) -> Linear:
@@ -123,8 +104,9 @@ def _read(g: Tree, y: Tree, noise: str | None) -> Linear:
             "The diffusion gave `None` for the whole state, as a function without a "
             "`return` does. For no noise at all, return `0.0`."
         )
+    if not isinstance(g, lx.AbstractLinearOperator):
+        g = in_place_of_none(g, jax.tree.map(lambda _: 0.0, y))
     linear = None
-    g = _with_zeros_for_none(g, y)
     if isinstance(g, lx.AbstractLinearOperator):
         if checks.same_shapes(g.out_structure(), y):
             g = portable(g)

@@ -18,6 +18,7 @@ from .._stepping.schedule import Schedule
 from .._util import checks
 from .._util.display import as_call
 from .._util.special import root
+from .._util.trees import in_place_of_none
 from .._util.types import Tree
 
 _WITH_A_KEY = "Pass a key, or `LevyGrid.from_increments`, which draws the rest from one."
@@ -42,7 +43,8 @@ class Normals(eqx.Module):
 
     Args:
         W: For the increments: a row for each step, in the order of time, and the shape
-            of the noise after that. It may be a PyTree.
+            of the noise after that. It may be a PyTree, with `None` for a part that is
+            zero.
         H: For the space-time Lévy areas, shaped like `W`. By default they are zero.
         K: The same for the space-time-time Lévy areas.
 
@@ -100,8 +102,9 @@ def shape_of_row(normals: Normals) -> Tree:
 def path_of(normals: Normals, shape: Tree, schedule: Schedule) -> WhollyGivenGrid:
     shape = noise_structure(shape)
     count = schedule.bound
-    if not checks.same_shapes(shape_of_row(normals), shape):
-        rows = jax.tree.map(lambda x: x.update(shape=(count, *x.shape)), shape)
+    rows = jax.tree.map(lambda x: x.update(shape=(count, *x.shape)), shape)
+    zeros = jax.tree.map(jnp.zeros_like, rows)
+    if not checks.same_shapes(in_place_of_none(normals.W, zeros), rows):
         raise ValueError(
             f"`Normals` must have a row for each step and then the shape of the noise, "
             f"{checks.shapes(rows)}; got {checks.shapes(normals.W)}. For a batch of "
@@ -113,6 +116,7 @@ def path_of(normals: Normals, shape: Tree, schedule: Schedule) -> WhollyGivenGri
     def column(scale: float, values: Tree) -> jax.Array:
         if values is None:
             return jnp.zeros((count, coordinates.count(shape)), dtype)
+        values = in_place_of_none(values, zeros)
         values = jax.tree.map(lambda x, like: x.astype(like.dtype), values, shape)
         spreads = scale * root(lengths).astype(dtype)
         return spreads[:, None] * jax.vmap(coordinates.flatten)(values)

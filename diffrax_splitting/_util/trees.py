@@ -117,3 +117,19 @@ def root_sum_of_squares(values: Array) -> Array:
     """Over the first axis."""
     # Term by term, since XLA gives a reduction to a library that is slow on so few.
     return jnp.sqrt(sum(abs(x) ** 2 for x in values)).astype(values.dtype)
+
+
+def in_place_of_none(tree: Tree, defaults: Tree) -> Tree:
+    """`tree`, with the same part of `defaults` wherever it has `None`. If the two do not
+    fit, it is left for the caller's check of shapes."""
+
+    def is_none(x: object) -> bool:
+        return x is None
+
+    def filled(part: Tree, default: Tree) -> Tree:
+        return default if part is None else part
+
+    try:
+        return jax.tree.map(filled, tree, defaults, is_leaf=is_none)
+    except ValueError:
+        return tree

@@ -62,6 +62,14 @@ def test_one_of_diffraxs_solvers_takes_the_rows_as_they_are():
     assert_close(solution.ys[-1], y)
 
 
+@pytest.mark.slow
+def test_a_part_without_noise_needs_no_normals():
+    sde = ito(lambda y: (y[1], 0.0), lambda y: (None, 1.0), noise="diagonal")
+    normals = dsp.Normals(W=(None, Z[:1]), H=(None, Z[1:2]))
+    integral, W = dsp.solve(sde, (0, 0), [0, 1], normals).ys
+    assert_close((integral[-1], W[-1]), (Z[0] / 2 + Z[1] / 12**0.5, Z[0]))
+
+
 def test_a_pytree_of_correlated_noise():
     sde = ito(
         lambda y: 0.0, lambda y: 1.0, noise="diagonal", correlation={("a", "b"): 0.6}
