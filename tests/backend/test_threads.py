@@ -72,7 +72,10 @@ def test_a_meter_counts_the_paths(capsys):
     assert "25.00%" in capsys.readouterr().out
 
 
-def test_ctrl_c_stops_a_long_run():
+def test_ctrl_c_stops_a_long_run(request):
+    # A process that a shell starts in the background ignores the signal.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     chunks_begun = []
     first = threading.Lock()
 
