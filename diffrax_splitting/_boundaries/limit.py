@@ -56,8 +56,14 @@ def _shortened(distances: Distances, proposal: Proposal) -> Array:
         enough = jnp.maximum(probes.tolerance**2 * elapsed, proposal.shortest / 8)
         return (h > enough) & probes.find_fault()
 
-    h = on_every_device(lax.stop_gradient(proposal.h))
-    return lax.while_loop(is_too_long, lambda h: h / _SHORTENING, h)
+    def try_shorter(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        h = last[0] / _SHORTENING
+        return h, is_too_long(h)
+
+    # The verdict is carried. `vmap` would compute a condition twice, and if the two
+    # rounded differently the loop would never end.
+    first = _SHORTENING * lax.stop_gradient(proposal.h), jnp.ones((), bool)
+    return lax.while_loop(lambda last: last[1], try_shorter, on_every_device(first))[0]
 
 
 def _directions(response: Response) -> list[Noise]:

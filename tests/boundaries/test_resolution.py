@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import diffrax_splitting as dsp
+from diffrax_splitting._analysis.walker import operations
 
 from ..cases import slow_after_first
 from ..helpers import assert_mean, ito, keys
@@ -81,3 +82,19 @@ def test_a_last_time_too_late_for_any_step_fails(float32):
     with pytest.warns(RuntimeWarning, match="2000 of 2000 paths.*do not resolve"):
         absurd = dsp.solve(WIENER, 0.0, [0, 1e20], keys(2000), **options)
     assert np.all(np.isnan(absurd.stats["hit_time"]))
+
+
+def test_no_loop_of_a_batch_does_arithmetic_in_its_condition():
+    """`vmap` computes a condition twice. In float32 the two may disagree for ever."""
+
+    def hit_time(key):
+        sde = ito(lambda y: 0.0, lambda y: 1.0, noise="diagonal")
+        options = {"rtol": 0.01, "atol": 0.01, "until": lambda t, y, args: 1 - y @ y}
+        return dsp.solve(sde, jnp.zeros(2), [0, 1], key, **options).stats["hit_time"]
+
+    program = jax.make_jaxpr(jax.vmap(hit_time))(keys(3))
+    loops = [x for x in operations(program.jaxpr) if x.primitive.name == "while"]
+    conditions = [operations(x.params["cond_jaxpr"].jaxpr) for x in loops]
+    names = {x.primitive.name for condition in conditions for x in condition}
+    assert loops
+    assert not names & {"mul", "div", "add", "sub", "dot_general"}
