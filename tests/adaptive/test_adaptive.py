@@ -6,7 +6,7 @@ import pytest
 
 import diffrax_splitting as dsp
 
-from ..cases import slow_after_first
+from ..cases import exhaustive_after_first, slow_after_first
 from ..helpers import (
     KEY,
     NONLINEAR,
@@ -273,7 +273,7 @@ def test_a_chemical_langevin_equation_finishes_with_the_mean_of_its_rate_equatio
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
+@exhaustive_after_first(
     "solver", [dfx.ShARK(), dfx.HalfSolver(dfx.Heun())], ids=["ShARK", "HalfSolver"]
 )
 def test_diffraxs_solvers_adapt_too(solver):

@@ -105,7 +105,7 @@ def test_no_stage_rounds_past_the_end_of_its_step(solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("t0, t1", [(1.0, 2.0), (2.0, 1.0)])
+@exhaustive_after_first("t0, t1", [(1.0, 2.0), (2.0, 1.0)])
 def test_a_rule_under_backsolve_sees_the_users_time_and_state(t0, t1):
     def rule(t, y, args):
         return jnp.where(t > 0, 0.01 / (1 + y**2), 1)

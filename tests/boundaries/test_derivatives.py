@@ -56,7 +56,7 @@ def test_a_digitals_delta_and_vega(mode):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", MODES)
+@exhaustive_after_first("mode", MODES)
 def test_a_calls_gamma(mode):
     def sample(spot, key):
         options = {"args": POINT, "steps": 4, "survival": at_expiry}

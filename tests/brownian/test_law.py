@@ -67,12 +67,14 @@ def test_law_of_one_interval_however_short(kind):
         assert_standard(bm, s, t)
 
 
+@pytest.mark.slow
 def test_steps_shorter_than_tol_are_independent():
     bm = PATHS["capped"]()
     a, b = values(bm, 0.3, 0.31)[0], values(bm, 0.31, 0.32)[0]
     assert_mean(a.T[:, :, None] * b.T[:, None, :], 0)
 
 
+@pytest.mark.slow
 def test_no_interval_is_too_short_at_the_origin():
     assert_standard(dsp.LevyTree(0.0, 1.0, None, (SIZE,), KEY), 1e-30, 3e-30)
 

@@ -36,7 +36,7 @@ def other_units(seed):
     ]
 
 
-@problems(_UNMIXED, in_make_test=("dates", "stiff"), seeds=2)
+@problems(_UNMIXED, in_make_test=["dates"], seeds=2)
 def test_units_and_origins_do_not_matter(name, seed):
     family, p, keys = problem(name, seed)
     per_gap = 1 if family.is_exact else 4
@@ -46,7 +46,7 @@ def test_units_and_origins_do_not_matter(name, seed):
         assert not disagreements(changed, plain), units
 
 
-@problems(["ball"], in_make_test=["ball"], seeds=2)
+@problems(["ball"], seeds=2)
 def test_a_mean_exit_time_has_no_units_and_needs_no_last_time(name, seed):
     family, p, keys = problem(name, seed)
 

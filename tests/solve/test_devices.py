@@ -12,6 +12,7 @@ import pytest
 import diffrax_splitting as dsp
 from diffrax_splitting._analysis.walker import operations
 
+from ..cases import exhaustive_after_first
 from ..helpers import keys
 
 SET_UP = """
@@ -82,7 +83,7 @@ SOLVES = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SOLVES)
+@exhaustive_after_first("name", SOLVES)
 def test_two_devices_give_the_values_of_one(name):
     program = SET_UP.format(arguments=SOLVES[name])
     program += IN_EVERY_WAY.format(check_vma=name != "operator")

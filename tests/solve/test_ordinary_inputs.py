@@ -14,7 +14,6 @@ from jax.experimental import io_callback
 import diffrax_splitting as dsp
 from diffrax_splitting._analysis.walker import operations
 
-from ..cases import slow
 from ..helpers import KEY, assert_close, assert_mean, ito, keys, reserved
 
 DECAY = dsp.SDE(lambda t, y, args: -y, lambda t, y, args: 0.5, noise="diagonal")
@@ -140,6 +139,7 @@ def test_correlations_by_name():
         dsp.solve(sde({("spot", "price"): 0.5}), y0, [0, 1], KEY, steps=1)
 
 
+@pytest.mark.slow
 def test_a_state_of_many_arrays_has_the_solution_of_one():
     sde = dsp.SDE(
         lambda t, y, args: jax.tree.map(jnp.sin, y),
@@ -167,6 +167,7 @@ def test_a_gradient_that_saves_every_step_takes_linear_memory(float32):
     assert memory(30_000) < 12 * memory(3000)
 
 
+@pytest.mark.slow
 def test_a_million_given_increments_take_a_few_times_their_memory():
     def end(W):
         bm = dsp.LevyGrid.from_increments(0, 1, W, KEY)
@@ -204,9 +205,10 @@ def test_a_key_in_the_state_is_refused():
     "options",
     [
         {"steps": 4, "estimate_error": True, "until": lambda t, y, args: y[0] + 0.1},
-        slow({"rtol": 1e-2, "atol": 1e-2, "save": lambda t, y, args: y}),
+        {"rtol": 1e-2, "atol": 1e-2, "save": lambda t, y, args: y},
     ],
 )
+@pytest.mark.slow
 def test_an_entry_that_never_moves_may_be_infinite(options):
     sde = ito(lambda y: (-y[0], 0.0), lambda y: (1.0, 0.0), noise="scalar")
     solution = dsp.solve(sde, (0.0, -np.inf), [0, 1], keys(8), **options)

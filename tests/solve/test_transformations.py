@@ -12,7 +12,6 @@ from jax import lax
 
 import diffrax_splitting as dsp
 
-from ..cases import slow
 from ..helpers import KEY, assert_close, ito, keys, reserved
 
 pytestmark = pytest.mark.quick
@@ -62,6 +61,7 @@ def test_a_trace_for_one_key_stays_small_under_a_later_map(float32):
     assert reserved(jax.vmap(simulate), many) < 2 * reserved(jax.vmap(euler), many)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_recorded_steps_survives_a_map_and_an_outer_derivative():
     def end(rate, key):
         terms = ito(lambda y: -rate * y, lambda y: 0.5).terms(
@@ -94,7 +94,8 @@ def test_a_callback_in_a_field_is_called_once_for_each_evaluation(options):
     assert len(calls) >= 4 and np.median(list(calls.values())) == 1
 
 
-@pytest.mark.parametrize("options", [FAR, slow(TOLERANCES)], ids=["until", "adaptive"])
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [FAR, TOLERANCES], ids=["until", "adaptive"])
 def test_without_jit_a_field_sees_plain_values(options):
     seen = []
 

@@ -110,6 +110,7 @@ def double_well(x, args):
     return x**3 - x
 
 
+@pytest.mark.slow
 def test_a_friction_of_ten_thousand_samples_the_gibbs_law():
     gamma, u, dt, t1 = 1e4, 5e3, 0.02, 12.0
 
