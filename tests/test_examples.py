@@ -68,6 +68,7 @@ def test_the_heston_price_and_greeks_match_the_closed_form(capsys):
         assert abs(price - exact_price) < 3 * 0.02 and abs(delta - exact_delta) < 3 * 3e-3
 
 
+@pytest.mark.slow
 def test_small_outbreaks_die_out_as_fellers_diffusion_does(float32):
     # Early on the infected grow at the rate 1.5, with a variance of 3.5 a head.
     assert abs(reactions.main() - np.exp(-2 * 2 * 1.5 / 3.5)) < 0.04

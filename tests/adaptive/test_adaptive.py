@@ -206,6 +206,7 @@ def test_a_batchs_gradient_in_float32_and_a_progress_meter(float32):
     assert_close(mean(0.3, progress_meter=dfx.TextProgressMeter()), value, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_second_term_keeps_the_noise_of_its_own_tree():
     tree = dsp.LevyTree(0, 1, None, (), jax.random.key(1))
 
@@ -233,6 +234,7 @@ def test_dt_caps_the_step_so_that_a_pulse_is_found(solver):
     assert abs(ys[1] - 1) < 3 * 2e-4
 
 
+@pytest.mark.slow
 def test_the_overshoot_of_a_diffusion_that_stops_falls_with_the_tolerance():
     sde = ito(lambda y: 0.0, lambda y: jnp.where(y > 0, 1.0, 0.0))
     for tolerance in (1e-2, 1e-4):

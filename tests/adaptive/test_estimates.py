@@ -127,6 +127,7 @@ def test_rejections_leave_no_bias(name, controller):
     assert_mean((y - mean) ** 2, variance)
 
 
+@pytest.mark.slow
 @by_solver("name", DISTINCT)
 @pytest.mark.filterwarnings("ignore:.*is not marked as converging")  # Two wrappers deep.
 def test_half_solver_under_a_clipping_controller(name):

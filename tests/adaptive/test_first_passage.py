@@ -68,6 +68,7 @@ def test_a_disc_in_float32(float32):
     assert_mean(times, (1 - 0.5**2) / 2)
 
 
+@pytest.mark.slow
 def test_a_step_is_the_shorter_of_what_the_error_and_the_rule_allow():
     def steps(**options):
         solution = dfx.diffeqsolve(

@@ -8,7 +8,7 @@ import pytest
 
 import diffrax_splitting as dsp
 
-from ..cases import exhaustive_after_first, slow_after_first
+from ..cases import exhaustive_after_first
 from ..helpers import KEY, SOLVERS, Wave, assert_close, problem
 
 STATES = ("solver_state", "controller_state", "made_jump")
@@ -50,6 +50,7 @@ def test_legs_take_the_steps_of_a_single_solve(name, controller):
     assert_close(solve(1, 0.5, 0), solve(1, 0))
 
 
+@pytest.mark.slow
 def test_under_pid_legs_agree_to_the_tolerance():
     """Diffrax saves no step length for it, so the steps differ."""
     terms, y0, shape = problem("SORT")
@@ -61,7 +62,8 @@ def test_under_pid_legs_agree_to_the_tolerance():
     assert_close(legs, whole, 1e-7)
 
 
-@slow_after_first(
+@pytest.mark.slow
+@pytest.mark.parametrize(
     "times", [(0, 1e-4, 100), (0, 0, 100), (0, 50, 49, 100), (0, 0.3, 0.7, 7, 100)]
 )
 def test_a_leg_of_any_length_or_direction_may_follow(float32, times):

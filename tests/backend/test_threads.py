@@ -118,6 +118,7 @@ def test_an_estimator_on_threads_gives_what_one_program_gives(target_error):
     assert_close(threaded, jax.jit(estimate)(KEY))
 
 
+@pytest.mark.slow
 def test_scrambles_on_threads_give_what_one_program_gives():
     def estimate(key):
         return dsp.quasi_monte_carlo(

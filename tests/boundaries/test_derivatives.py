@@ -70,7 +70,8 @@ def test_a_calls_gamma(mode):
     assert_derivatives(sample, exact, 100.0, mode, order=2)
 
 
-@slow_after_first("mode", MODES[::-1])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", MODES[::-1])
 def test_a_one_touchs_gamma(mode):
     def sample(x, key):
         return chance(WIENER, x, key, lambda t, y, args: y)

@@ -36,8 +36,9 @@ HOOKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
-@slow_after_first("spelling", SPELLINGS)
+@pytest.mark.parametrize("spelling", SPELLINGS)
 @hypothesis.settings(max_examples=5, suppress_health_check=list(hypothesis.HealthCheck))
 @hypothesis.given(
     centre=st.floats(-3, 3),
@@ -65,6 +66,7 @@ def test_an_interval_in_any_spelling(
     assert_mean(ends - tilt * times, start)
 
 
+@pytest.mark.slow
 def test_a_window_that_closes_at_a_listed_time():
     def early(t, y, args):
         return jnp.where(t < 1, 1 - y, jnp.inf)

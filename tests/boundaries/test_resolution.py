@@ -25,7 +25,8 @@ def has_failed(solution):
     return np.asarray(solution.result != dfx.RESULTS.successful)
 
 
-@slow_after_first("problem", OUT_OF_REACH)
+@pytest.mark.slow
+@pytest.mark.parametrize("problem", OUT_OF_REACH)
 def test_no_path_reports_a_false_hit(problem):
     sde, y0, ts, dt, distance = OUT_OF_REACH[problem]
     solution = jax.jit(lambda keys: dsp.solve(sde, y0, ts, keys, dt=dt, until=distance))(
@@ -75,6 +76,7 @@ def test_tolerances_resolve_a_stiff_mode_near_a_boundary():
     assert np.all(solution.stats["hit_time"] == np.inf)
 
 
+@pytest.mark.slow
 def test_a_last_time_too_late_for_any_step_fails(float32):
     options = {"rtol": 1e-3, "atol": 1e-3, "until": lambda t, y, args: 1 - abs(y)}
     usual = dsp.solve(WIENER, 0.0, [0, 1e6], keys(2000), **options)

@@ -9,7 +9,7 @@ from jax.scipy.special import ndtr
 import diffrax_splitting as dsp
 from heston_option import exact_call
 
-from ..cases import exhaustive_after_first, slow_after_first
+from ..cases import exhaustive_after_first
 from ..helpers import KEY, assert_close, assert_mean, keys
 
 # The spot, the volatility and the lower barrier. The strike is 100, with no interest.
@@ -93,9 +93,10 @@ def with_greeks(function, mode=jax.jacrev):
     return both
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
-@slow_after_first("mode", [jax.jacrev, jax.jacfwd])
-@slow_after_first("option", OPTIONS)
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+@pytest.mark.parametrize("option", OPTIONS)
 def test_a_price_its_delta_its_vega_and_its_slope_in_the_barrier(option, mode):
     samples = jax.vmap(with_greeks(sample_of(option, steps=8), mode), (None, 0))
     assert_mean(samples(POINT, keys(100_000)), with_greeks(OPTIONS[option][2])(POINT))

@@ -68,6 +68,7 @@ def test_a_moving_boundary_backwards_in_float32(float32):
     assert solution.ys.dtype == solution.stats["hit_time"].dtype == np.float32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stepping", [{"dt": 0.05}, slow({"rtol": 1e-3, "atol": 1e-3})])
 def test_two_boundaries(stepping):
     def inside(t, y, args):
@@ -80,6 +81,7 @@ def test_two_boundaries(stepping):
     assert solution.stats["num_steps"].mean() < 100
 
 
+@pytest.mark.slow
 def test_geometric_brownian_motion():
     gbm = ito(lambda y: 0.1 * y, lambda y: 0.5 * y)
     solution = dsp.solve(
@@ -90,6 +92,7 @@ def test_geometric_brownian_motion():
     )
 
 
+@pytest.mark.slow
 def test_correlated_noise_and_the_state_at_the_hit():
     fields = (lambda t, y, args: np.array([1.0, 0])), (lambda t, y, args: 1.0)
     pair = dsp.SDE(*fields, noise="diagonal", correlation=[[1, 0.5], [0.5, 1]])

@@ -157,6 +157,7 @@ def test_edges_of_the_range(kind):
     assert_close(ask(1 / 7, np.nextafter(2 / 7, 1))[1:4], ask(1 / 7, 2 / 7)[1:4], 0)
 
 
+@pytest.mark.slow
 def test_both_styles_of_key_and_both_precisions_give_one_path():
     def ask(key):
         bm = dsp.LevyGrid(0, 1, 0.25, (100,), key, dfx.SpaceTimeLevyArea)

@@ -118,6 +118,7 @@ def test_a_batch_of_data_on_one_key_equals_a_loop():
     assert_close(jax.vmap(increment)(W, starts), expected)
 
 
+@pytest.mark.slow
 @by_solver(
     "name", ["ShiftedRalston", "HighOrderStrang", "ShiftedODE", "ExponentialSplitting"]
 )

@@ -159,6 +159,7 @@ def test_straight_lines_are_a_quick_input_for_an_adaptive_ode():
     assert_close(integral.ys[0], np.trapezoid(signal.ys, signal.ts), 1e-4)
 
 
+@pytest.mark.slow
 def test_times_at_the_ends_of_steps_cost_no_evaluation():
     calls = []
 

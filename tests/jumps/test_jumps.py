@@ -209,11 +209,13 @@ def test_the_chance_of_ruin_and_the_deficit():
     assert_close(weighted.stats["survival"][:, -1], 1.0 - is_ruined)
 
 
+@pytest.mark.slow
 def test_a_stopped_martingale_with_noise_and_claims():
     surplus = ito(lambda y: 1.0, lambda y: 0.2)
     assert_mean(ends(surplus, 1.0, CLAIMS, t1=5.0, dt=0.1, until=lambda t, y, a: y), 1)
 
 
+@pytest.mark.slow
 def test_a_boundary_sees_a_jump_that_the_next_one_undoes():
     flips = dsp.Jumps(constant(4.0), lambda t, y, args, key: -y)
     options = {"steps": 1, "jumps": flips, "until": lambda t, y, args: y}

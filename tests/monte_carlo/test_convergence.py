@@ -48,6 +48,7 @@ def test_errors(untyped, solvers, options, message):
         study(solvers, **options)
 
 
+@pytest.mark.slow
 def test_a_convergence_study_minds_the_calculus():
     gbm = ito(lambda y: 0.1 * y, lambda y: 0.5 * y)
 

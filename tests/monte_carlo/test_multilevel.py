@@ -118,6 +118,7 @@ def test_a_target_beyond_reach_is_given_up_at_once():
     assert not result.converged and result.num_paths.sum() < 10_000
 
 
+@pytest.mark.slow
 def test_a_level_that_cannot_be_probed_is_no_convergence():
     def fail_if_fine(dt):
         if np.min(dt) < 1 / 40:

@@ -102,6 +102,7 @@ def test_under_jit_vmap_and_grad_in_float32(float32):
     )
 
 
+@pytest.mark.slow
 def test_a_target_is_met_over_repeated_runs_of_a_rare_event():
     def run(key):
         options = {"dt": 1.0, "target_error": 2e-5, "batch_size": 1024} | SPAN

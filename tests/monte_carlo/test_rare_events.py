@@ -34,6 +34,7 @@ def test_multilevel(sds, target):
     assert_meets([run.mean - scipy.stats.norm.sf(sds) for run in runs], target)
 
 
+@pytest.mark.slow
 def test_multilevel_does_not_vouch_for_an_event_that_it_never_saw():
     options = {"t0": 0.0, "t1": 1.0, "max_paths": 5000}
     with pytest.warns(RuntimeWarning, match="rare event may not have happened"):

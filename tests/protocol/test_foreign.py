@@ -29,6 +29,7 @@ def exhaustive(solver):
     return pytest.param(solver, marks=pytest.mark.exhaustive)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*is not marked as converging")
 @pytest.mark.parametrize(
     "solver",
@@ -88,6 +89,7 @@ def scaled_identity(size):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [dfx.ShARK(), slow(dfx.ReversibleHeun())], ids=["ShARK", "reversible"]
 )

@@ -65,6 +65,7 @@ CLOCK = Own(lambda y: y, lambda s, t: 3 * (t**2 - s**2))
 SMOOTH = Wave.of_shape(())
 
 
+@pytest.mark.slow
 @by_solver("name", ANY_TERMS)
 def test_a_clock_jumps_data_and_hidden_noise_have_heuns_limit(name):
     knots = jnp.linspace(0, 1, 257)
@@ -198,6 +199,7 @@ def test_a_path_that_knows_nothing_of_levy_areas():
     assert_close(jnp.log(final(terms, dsp.Strang(), 1.0, 1 / 256)), W - 1 / 2, 1e-4)
 
 
+@pytest.mark.slow
 @by_solver("name", [x for x in DISTINCT if x in GENERAL])
 def test_a_control_term_with_its_own_product(name):
     class Elementwise(dfx.ControlTerm):

@@ -124,6 +124,7 @@ def test_a_smooth_sde_is_still_undone_backwards_whether_or_not_the_times_are_tra
     assert_close(jax.jit(back)(np.array([1.0, 0])), back([1, 0]), 1e-10)
 
 
+@pytest.mark.slow
 def test_coupled_noise_has_weak_order_2():
     """The second moments of a linear SDE whose motions do not commute, by quadrature."""
     A = np.array([[-0.5, 0.3], [0.2, -0.4]])
@@ -226,6 +227,7 @@ def test_the_divergence_of_a_networks_sde_is_computed_once_a_step():
     assert [names.count(name) for name in ("sinh", "asinh", "atan")] == [2, 1, 2]
 
 
+@pytest.mark.slow
 def test_the_frozen_step_has_weak_order_2_for_constant_noise():
     """From 0, one step of dy = (y² - y) dt + dW has the mean h² / 2, and the covariance
     h - h² / 2 with W. Euler's gives 0 and h."""

@@ -149,6 +149,7 @@ def test_a_random_linear_sde_has_its_exact_second_moments(seed):
     assert_mean(products, scipy.linalg.expm(generator).sum(axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 @SEEDS
 def test_a_random_rough_ito_sde_has_the_law_of_a_fine_euler_scan(seed):

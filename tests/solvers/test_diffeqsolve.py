@@ -47,6 +47,7 @@ def test_float32_state_stays_so_with_x64_on(name):
     assert {leaf.dtype.name for leaf in jax.tree.leaves(ys)} == {"float32"}
 
 
+@pytest.mark.slow
 @by_solver("name", DISTINCT)
 def test_saving_resuming_and_step_to(name):
     terms, solver, y0 = smooth(name)
@@ -76,6 +77,7 @@ def test_saving_resuming_and_step_to(name):
     )
 
 
+@pytest.mark.slow
 @by_solver("name", DISTINCT)
 def test_an_event_with_a_root_finder_and_a_progress_meter(name, capsys):
     terms, solver, y0 = smooth(name)
@@ -88,6 +90,7 @@ def test_an_event_with_a_root_finder_and_a_progress_meter(name, capsys):
     assert "%" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @by_solver("name", DISTINCT)
 def test_python_integers_and_numpy_arrays(name):
     solver, bm = SOLVERS[name], Wave.of_shape(problem(name)[2])

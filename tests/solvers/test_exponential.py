@@ -76,6 +76,7 @@ def test_a_step_has_the_exact_mean_and_variance(x64, tolerance, kind):
     )
 
 
+@pytest.mark.slow
 def test_shared_noise_correlates_modes_as_the_manual_says():
     rates = -np.r_[0, np.logspace(-2, 5, 50)]
     weights, z = one_step(jnp.asarray(rates))[1].real, -rates

@@ -5,7 +5,6 @@ import pytest
 
 import diffrax_splitting as dsp
 
-from ..cases import slow_after_first
 from ..helpers import KEY, OSCILLATOR, assert_close, assert_mean, final, keys, sde
 
 WALK = sde(lambda t, y, args: 0.0, lambda t, y, args: 1.0)
@@ -15,6 +14,7 @@ def tree(key=KEY):
     return dfx.VirtualBrownianTree(0, 2, 1e-3, (), key)
 
 
+@pytest.mark.slow
 def test_it_is_the_solver_on_a_grid_of_the_trees_key():
     grid = dsp.LevyGrid(0, 2, 2 / 7, (), tree().key)
     expected = final(OSCILLATOR(grid), dsp.ShiftedRalston(), 1.0, 2 / 7, t1=2.0)
@@ -24,7 +24,8 @@ def test_it_is_the_solver_on_a_grid_of_the_trees_key():
         final(OSCILLATOR(tree()), dsp.ShiftedRalston(), 1.0)
 
 
-@slow_after_first(
+@pytest.mark.slow
+@pytest.mark.parametrize(
     "solver, controller",
     [
         (dsp.OnLevyPath(dsp.ShiftedRalston(), 0.25), dfx.ConstantStepSize()),

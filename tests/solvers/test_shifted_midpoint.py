@@ -124,6 +124,7 @@ def test_strong_orders_against_closed_forms():
     assert_close(np.array(orders), np.array([1, 0.5]), 0.08)
 
 
+@pytest.mark.slow
 def test_a_linear_sde_has_its_mean_and_variance_to_order_2():
     """The step is linear in W and H, so its weights give its variance exactly."""
     decay = ito(lambda y: -y, lambda y: 1.0)

@@ -80,6 +80,7 @@ def test_it_is_the_papers_step_up_to_a_friction_of_one_over_h(x64, tolerance):
             assert_close(step(gamma), papers_step(gamma, 0.8, 0.1, 1, -0.5, z), tolerance)
 
 
+@pytest.mark.slow
 def test_stationary_law_at_high_friction_with_a_step_to_suit():
     gamma, dt = 1e4, 1e-5
 
@@ -91,6 +92,7 @@ def test_stationary_law_at_high_friction_with_a_step_to_suit():
     assert_mean(jax.vmap(velocity)(keys(20_000)) ** 2, 2.0)
 
 
+@pytest.mark.slow
 def test_pytree_positions_and_terms_in_either_order():
     gamma, x = np.array([0.5, 1.0, 2.0]), np.array([1.0, 2.0, 3.0])
     bm = Wave.of_shape((3,))

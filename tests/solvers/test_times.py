@@ -138,6 +138,7 @@ def check_against_a_loop(name, t1, dtype, tolerance):
             assert_close(alone, together[i], tolerance)
 
 
+@pytest.mark.slow
 @by_solver("name", DISTINCT)
 def test_a_batch_equals_a_loop(name):
     check_against_a_loop(name, [1.0, 0.6, 0.75 + 2e-15, 0.0], np.float64, 1e-12)

@@ -207,6 +207,7 @@ def test_it_works_inside_the_estimators():
     assert study.orders["solve"] > 1.35
 
 
+@pytest.mark.slow
 def test_a_wrapper_is_not_ignored():
     sde = dsp.SDE(lambda t, y, args: -20 * y, lambda t, y, args: 1.0)
     tree, solver = dsp.LevyTree(0, 1, None, (), KEY), dsp.ShiftedRalston()

@@ -88,7 +88,8 @@ def test_a_hook_is_no_error_of_the_solvers():
     assert float(solution.ys[1]) == int(solution.stats["num_steps"]) < 100
 
 
-@slow_after_first("solver", [dsp.SORT(), dfx.ShOULD()], ids=["SORT", "ShOULD"])
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [dsp.SORT(), dfx.ShOULD()], ids=["SORT", "ShOULD"])
 def test_what_a_solver_carries_does_not_go_stale(solver):
     """Both carry a gradient. Steps that are solved one at a time cannot."""
     terms = langevin(1.0, 1.0, lambda x, args: args[1] * x)
