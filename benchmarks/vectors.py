@@ -168,17 +168,17 @@ def _autocallable_by_hand(market: dict, key: Array) -> Array:
     level = np.log(autocallable.KNOCK_IN)
 
     def step(state: tuple[Array, Array], W: Array) -> tuple[tuple, Array]:
-        x, is_out = state
+        x, survival = state
         following = x - sigmas**2 * h / 2 + sigmas * W
         above = jnp.maximum(x - level, 0) * jnp.maximum(following - level, 0)
-        is_out *= jnp.prod(-jnp.expm1(-2 * above / (sigmas**2 * h)))
-        return (following, is_out), following.min()
+        survival *= jnp.prod(-jnp.expm1(-2 * above / (sigmas**2 * h)))
+        return (following, survival), following.min()
 
-    (_, is_out), worst = lax.scan(step, (jnp.log(market["spots"]), 1.0), noise)
+    (_, survival), worst = lax.scan(step, (jnp.log(market["spots"]), 1.0), noise)
     alive = jnp.cumprod(jnp.append(1, jax.nn.sigmoid(-worst[2::3] / 0.005)))
     if_called = -jnp.diff(alive) @ (1 + autocallable.COUPON * jnp.arange(1, 5))
     loss = jnp.maximum(1 - jnp.exp(worst[-1]), 0)
-    return if_called + alive[-1] * (1 - loss * (1 - is_out))
+    return if_called + alive[-1] * (1 - loss * (1 - survival))
 
 
 def _with_greeks(payoff: Callable) -> Callable:

@@ -40,6 +40,11 @@ class Proposal(NamedTuple):
     atol: Array
 
 
+class _Trial(NamedTuple):
+    h: Array
+    is_too_long: Array
+
+
 def longest_step(distances: Distances, proposal: Proposal, is_inside: Array) -> Array:
     """The proposed step, or a shorter one. A path that has left has no limit."""
     own = proposal._replace(h=jnp.where(is_inside, proposal.h, 0))
@@ -56,14 +61,15 @@ def _shortened(distances: Distances, proposal: Proposal) -> Array:
         enough = jnp.maximum(probes.tolerance**2 * elapsed, proposal.shortest / 8)
         return (h > enough) & probes.find_fault()
 
-    def try_shorter(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        h = last[0] / _SHORTENING
-        return h, is_too_long(h)
+    def try_shorter(last: _Trial) -> _Trial:
+        h = last.h / _SHORTENING
+        return _Trial(h, is_too_long(h))
 
     # The verdict is carried. `vmap` would compute a condition twice, and if the two
     # rounded differently the loop would never end.
-    first = _SHORTENING * lax.stop_gradient(proposal.h), jnp.ones((), bool)
-    return lax.while_loop(lambda last: last[1], try_shorter, on_every_device(first))[0]
+    too_long = _Trial(_SHORTENING * lax.stop_gradient(proposal.h), jnp.ones((), bool))
+    first = on_every_device(too_long)
+    return lax.while_loop(lambda last: last.is_too_long, try_shorter, first).h
 
 
 def _directions(response: Response) -> list[Noise]:

@@ -153,7 +153,8 @@ class Survival:
         risk = jnp.where(any_of(bridge.has_noise), risk, -1)
         step = Taken.of(interval, *ends), risk
         riskiest = where(risk > state.risk, step, (state.riskiest, state.risk))
-        if self.refusal is None:  # A refusal must see the derivatives.
+        # Only a refusal needs the derivatives of this step, to see that one is asked for.
+        if self.refusal is None:
             riskiest = lax.stop_gradient(riskiest)
         return SurvivalState(settled, latest, *riskiest)
 

@@ -105,7 +105,8 @@ def _read(g: Tree, y: Tree, noise: str | None) -> Linear:
             "`return` does. For no noise at all, return `0.0`."
         )
     if not isinstance(g, lx.AbstractLinearOperator):
-        g = in_place_of_none(g, jax.tree.map(lambda _: 0.0, y))
+        zeros = jax.tree.map(lambda _: 0.0, y)
+        g = in_place_of_none(g, zeros)
     linear = None
     if isinstance(g, lx.AbstractLinearOperator):
         if checks.same_shapes(g.out_structure(), y):
