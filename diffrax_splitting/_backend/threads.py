@@ -6,6 +6,7 @@ chunks need no such width, and one executable serves any number of keys.
 
 import collections
 import contextlib
+import functools
 import itertools
 import math
 import os
@@ -35,10 +36,17 @@ _MOST_BYTES = 2**30
 Program = Any
 
 
-def whole_program(function: Callable[..., Tree]) -> Program:
-    """For `on_threads`. Only the outermost program may choose its options."""
-    widest_vectors = {"xla_cpu_prefer_vector_width": 512}
-    return eqx.filter_jit(function, compiler_options=widest_vectors)  # pyright: ignore[reportCallIssue]
+@functools.cache
+def whole_program(function: Callable[..., Tree], *, is_narrow: bool = False) -> Program:
+    """For `on_threads`. Only the outermost program may choose its options.
+
+    The kernels of a narrow chunk are brief. To share each out, between cores that are
+    all busy with other chunks, would add a sixth to their time.
+    """
+    options: dict[str, int | str] = {"xla_cpu_prefer_vector_width": 512}
+    if is_narrow:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore[reportCallIssue]
 
 
 def may_use_threads(arguments: Tree) -> bool:

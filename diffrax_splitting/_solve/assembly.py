@@ -17,6 +17,7 @@ from .._adaptive.substeps import Substeps
 from .._analysis.smoothness import Smoothness, regularity
 from .._backend.compiler import on_every_device
 from .._backend.threads import in_chunks, is_large, may_use_threads, whole_program
+from .._backend.tuning import tuning
 from .._boundaries.distances import Distances
 from .._boundaries.randomness import reach_of
 from .._boundaries.survival import Survival
@@ -38,7 +39,7 @@ from .._stepping.fixed import fixed_steps
 from .._stepping.output import Output
 from .._stepping.run import Options, Outcome, Run
 from .._stepping.schedule import Schedule
-from .._util.trees import difference, scaled
+from .._util.trees import difference, scaled, size_of
 from .arguments import MOST_NOISES, warn_of_many_parts, warn_of_timing
 from .default_solver import Aim, default_solver
 from .devices import Layout, as_one_operation, on_devices
@@ -249,7 +250,6 @@ def _within_any_program(
     return _as_solution(_solve_all(problem, source, schedule, options, layout), schedule)
 
 
-@whole_program
 def _of_chunk(
     key_data: jax.Array, impl: Hashable, problem: Problem, schedule: Schedule
 ) -> Solved:
@@ -272,5 +272,7 @@ def solution(
     ):
         return _within_any_program(problem, source, schedule, options, layout)
     shared = (jr.key_impl(source), problem, schedule)
-    solved = in_chunks(_of_chunk, source, shared, options.progress_meter)
+    is_narrow = size_of(problem.y0) <= tuning().longest_short_state
+    program = whole_program(_of_chunk, is_narrow=is_narrow)
+    solved = in_chunks(program, source, shared, options.progress_meter)
     return _as_solution(solved, schedule)
