@@ -31,7 +31,12 @@ from .._analysis.walker import (
 )
 from .._util.trees import is_key
 from .._util.types import Scalar, Tree
-from .compiler import checkpoint, kept_apart, stored_with_derivative
+from .compiler import (
+    checkpoint,
+    read_twice,
+    stored_with_derivative,
+    with_cotangent_read_twice,
+)
 from .custom_derivative import Way, with_custom_batching
 from .tuning import reaches, tuning
 
@@ -53,6 +58,10 @@ _UNDERSTOOD = (
     | names_in("jit custom_jvp_call cond unvmap_any")
     | names_in("iota pad tile optimization_barrier pvary")
 )
+
+
+def _is_few(count: int) -> bool:
+    return 0 < count <= tuning().longest_short_state
 
 
 class _Matrices(Dependence):
@@ -77,6 +86,7 @@ class _BatchLast(AbstractRule[_Value]):
         self.time = time
         # By the identity of an array, which the entry keeps alive.
         self.kept: dict[int, tuple[Array, _Value]] = {}
+        self.entries: dict[int, tuple[Array, list[Array]]] = {}
 
     def constant(self, value: Any) -> _Value:
         return _Value(value)
@@ -84,7 +94,16 @@ class _BatchLast(AbstractRule[_Value]):
     def call(self, operation: Operation, inputs: list[_Value]) -> list[_Value]:
         if operation.primitive.name == "jit":
             return walk(called(operation), inputs, self)
-        return self.operation(operation, inputs)  # It may have a derivative of its own.
+        # It may have a derivative of its own, so it is left to `vmap`. That keeps the
+        # last axis only between operands that all have it.
+        shapes = {x.array.shape[:-1] for x in inputs if x.is_batched}
+        inputs = [
+            _Value(self.widened(x, shape), is_batched=True)
+            if not x.is_batched and (shape := jnp.shape(x.array)) in shapes
+            else x
+            for x in inputs
+        ]
+        return self.operation(operation, inputs)
 
     def control_flow(self, operation: Operation, inputs: list[_Value]) -> list[_Value]:
         index, *operands = inputs
@@ -110,8 +129,8 @@ class _BatchLast(AbstractRule[_Value]):
             axes = tuple(-1 if x.is_batched else None for x in inputs)
             mapped = jax.vmap(functools.partial(_bound, operation), axes, out_axes=-1)
             outputs = mapped(*(x.array for x in inputs))
-        if name in _JOINING and all(x.is_cheap for x in inputs):
-            outputs = map(kept_apart, outputs)
+        if name in _JOINING:
+            outputs = map(read_twice, outputs)
         # XLA reads a part of what was joined from that part.
         is_cheap = name in _JOINING or (name in _VIEWS and inputs[0].is_cheap)
         return [_Value(x, is_batched=True, is_cheap=is_cheap) for x in outputs]
@@ -131,6 +150,14 @@ class _BatchLast(AbstractRule[_Value]):
         array = value.array if value.is_batched else jnp.expand_dims(value.array, -1)
         return jnp.broadcast_to(array, (*shape, self.size))
 
+    def entries_of(self, vector: Array) -> list[Array]:
+        """A gradient joins these once. It would pad each slice instead, in a kernel that
+        XLA does not vectorise."""
+        if id(vector) not in self.entries:
+            parts = jnp.split(with_cotangent_read_twice(vector), len(vector))
+            self.entries[id(vector)] = vector, parts
+        return self.entries[id(vector)][1]
+
     def _by_rule(self, operation: Operation, inputs: list[_Value]) -> list[Array] | None:
         name = operation.primitive.name
         parameters = operation.params
@@ -143,8 +170,12 @@ class _BatchLast(AbstractRule[_Value]):
         if name == "reduce_sum" and len(parameters["axes"]) == 1:
             # XLA fuses a few additions with their neighbours, but never a reduction.
             terms = jnp.unstack(first, axis=parameters["axes"][0])
-            if 0 < len(terms) <= tuning().longest_short_state:
+            if _is_few(len(terms)):
                 return [functools.reduce(jnp.add, terms)]
+        if name == "slice" and first.ndim == 2 and _is_few(len(first)) and shape != (0,):
+            [start], [stop] = parameters["start_indices"], parameters["limit_indices"]
+            [stride] = parameters["strides"] or [1]
+            return [jnp.concatenate(self.entries_of(first)[start:stop:stride])]
         if name in _SAME_PARAMETERS:
             shapes = (x.aval.shape for x in operation.invars)  # pyright: ignore[reportAttributeAccessIssue]
             return _bound(operation, *map(self.widened, inputs, shapes))
@@ -200,10 +231,38 @@ def _plain(data: Tree) -> Tree:
     return step(*varying)
 
 
-def _for_batch(size: int, axes: Tree) -> Way | None:
-    if not reaches(size, tuning().wide_from):
-        return None
-    return functools.partial(_batch_last, size=size, axes=axes)
+def _for_batch(size: int, axes: Tree) -> Way:
+    if reaches(size, tuning().wide_from):
+        return functools.partial(_batch_last, size=size, axes=axes)
+    # Another `vmap` may yet widen it, as the paths do the trial steps of a block.
+    return functools.partial(
+        with_custom_batching,
+        way=jax.vmap(_plain, (axes,), axis_size=size),
+        for_batch=functools.partial(_for_two_batches, size, axes),
+    )
+
+
+def _for_two_batches(inner: int, inner_axes: Tree, outer: int, outer_axes: Tree) -> Way:
+    """They run as one."""
+
+    def merged(x: Array, inner_axis: int | None, outer_axis: int | None) -> Array:
+        if inner_axis is None and outer_axis is None:
+            return x
+        each = jax.vmap(lambda x: x, inner_axis, axis_size=inner)
+        whole = jax.vmap(each, outer_axis, out_axes=1, axis_size=outer)(x)
+        return lax.collapse(whole, 0, 2)
+
+    def parted(x: Array) -> Array:
+        return x.reshape(inner, outer, *x.shape[1:]).swapaxes(0, 1)
+
+    def way(data: Tree) -> Tree:
+        axes = jax.tree.map(
+            lambda _, a, b: b if a is None else a, data, inner_axes, outer_axes
+        )
+        data = jax.tree.map(merged, data, inner_axes, outer_axes)
+        return jax.tree.map(parted, _for_batch(inner * outer, axes)(data))
+
+    return way
 
 
 def _gains(step: Hoisted, varying: tuple) -> bool:

@@ -28,17 +28,21 @@ def computed_once(tree: Tree, time: Scalar) -> Tree:
     one = _hidden_one(time)
 
     def of_leaf(x: Array) -> Array:
-        is_real = jnp.issubdtype(x.dtype, jnp.floating)
-        return _divided(x, one.astype(x.dtype)) if is_real else x
+        return _divided(x, jnp.full_like(x, one)) if _is_real(x) else x
 
     return jax.tree.map(of_leaf, tree)
 
 
 def stored_with_derivative(x: Array, time: Scalar) -> Array:
     """The same for one array, whose derivative is computed once too."""
-    if not jnp.issubdtype(x.dtype, jnp.floating):
+    if not _is_real(x):
         return x
-    return _over_ones(x, _hidden_one(time).astype(x.dtype))
+    # Without the fence, XLA would rewrite a division by this, and compute it again.
+    return kept_apart(_over_ones(x, _hidden_one(time).astype(x.dtype)))
+
+
+def _is_real(x: Array) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
 
 
 def _hidden_one(time: Scalar) -> Array:
@@ -46,8 +50,8 @@ def _hidden_one(time: Scalar) -> Array:
 
 
 def _over_ones(x: Array, one: Array) -> Array:
-    # A division by a scalar would become a product.
-    return x / jnp.where(x == x, one, 1)
+    # A division by a scalar would become a product, and `where` would move a batch axis.
+    return x / jnp.maximum(one, (x != x).astype(x.dtype))
 
 
 @jax.custom_jvp
@@ -58,6 +62,19 @@ def _divided(x: Array, one: Array) -> Array:
 
 
 _divided.defjvp(lambda primals, tangents: (_divided(*primals), tangents[0]))
+
+
+def read_twice(x: Array) -> Array:
+    """For the result of a concatenation. XLA copies one into a kernel that reads it just
+    once, and then does not vectorise that kernel."""
+    return x - (x != x).astype(x.dtype) if _is_real(x) else x
+
+
+def with_cotangent_read_twice(x: Array) -> Array:
+    """The same for the operand of a split, whose cotangent is a concatenation."""
+    if not _is_real(x):
+        return x
+    return jnp.where(x == x, x, -0.0) + jnp.where(x == x, -0.0, x)
 
 
 def kept_apart(values: Array) -> Array:

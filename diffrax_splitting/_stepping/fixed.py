@@ -73,6 +73,9 @@ def _plan(run: Run) -> _Plan:
         most = min(most, max(bound // 64, 1))
     elif not run.is_wide and not run.equation.available.is_data:
         most = min(most, max(int(bound * _MOST_DRAWN_AHEAD), 8))
+    elif not draws_ahead:
+        # The length then matters little, but a spare step costs as much as any.
+        most = min(range(most, most // 2, -1), key=lambda length: -bound % length)
     # Equal blocks leave the fewest spare steps.
     length = math.ceil(bound / math.ceil(bound / most))
     return _Plan(length, math.ceil(bound / length), draws_ahead)

@@ -14,6 +14,7 @@ MATRIX = np.arange(9.0).reshape(3, 3) / 10
 DRIFTS = {
     "entries": lambda y: jnp.array([y[1] - y[0], y[0] * y[2], -jnp.sum(y**2)]),
     "neighbours": lambda y: jnp.roll(y, 1) * jax.nn.relu(y[::-1]) - y / y.max(),
+    "slices": lambda y: jnp.append(y[::2] * y[1:], y[0] + y[:0].sum()),
     "a matrix": lambda y: MATRIX @ jnp.concatenate(jnp.split(y, 3)[::-1]),
     "a branch": lambda y: jax.lax.cond(y[0] > 1, jnp.sin, jnp.flip, y),
     "not understood": lambda y: jnp.sort(y).at[0].add(y[2]),
@@ -53,12 +54,25 @@ def test_paths_at_times_of_their_own(options):
 
 
 @pytest.mark.slow
-def test_a_gradient_around_a_map_over_parameters():
-    solve = solver_of("entries", steps=3)
+@pytest.mark.parametrize("drift", ["entries", "slices", "neighbours"])
+def test_a_gradient_around_a_map_over_parameters(drift):
+    solve = solver_of(drift, steps=3)
     points = np.linspace(0.5, 1, 64)
     gradient = jax.grad(lambda p: jax.vmap(solve)(p, keys(64)).sum())(points)
     high, low = (solve(points[5] + x, keys(64)[5]).sum() for x in (1e-6, -1e-6))
     assert_close(gradient[5], (high - low) / 2e-6, 1e-7)
+
+
+@pytest.mark.slow
+def test_two_narrow_batches_run_as_one():
+    solve = solver_of("entries", steps=3)
+    points = np.linspace(0.5, 1, 11)
+    grid = jax.vmap(lambda p: solve(p, keys(7)))
+    assert "f64[3,77]" in str(jax.make_jaxpr(grid)(points))
+    assert_close(grid(points)[9, 4], solve(points[9], keys(7)[4]))
+    gradient = jax.grad(lambda p: grid(p)[:, 4].sum())(points)
+    high, low = (solve(points[9] + x, keys(7)[4]).sum() for x in (1e-6, -1e-6))
+    assert_close(gradient[9], (high - low) / 2e-6, 1e-7)
 
 
 @pytest.mark.slow
