@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -97,13 +98,14 @@ class _BatchLast(AbstractRule[_Value]):
         # It may have a derivative of its own, so it is left to `vmap`. That keeps the
         # last axis only between operands that all have it.
         shapes = {x.array.shape[:-1] for x in inputs if x.is_batched}
-        inputs = [
-            _Value(self.widened(x, shape), is_batched=True)
-            if not x.is_batched and (shape := jnp.shape(x.array)) in shapes
-            else x
-            for x in inputs
-        ]
-        return self.operation(operation, inputs)
+
+        def like_the_batched(x: _Value) -> _Value:
+            shape = jnp.shape(x.array)
+            if x.is_batched or shape not in shapes or not eqx.is_inexact_array(x.array):
+                return x
+            return _Value(self.widened(x, shape), is_batched=True)
+
+        return self.operation(operation, list(map(like_the_batched, inputs)))
 
     def control_flow(self, operation: Operation, inputs: list[_Value]) -> list[_Value]:
         index, *operands = inputs

@@ -32,6 +32,8 @@ from .tuning import reaches, tuning
 FEWEST_CHUNKS = 4
 # That further threads may add. XLA itself shares out the work of so wide a chunk.
 _MOST_BYTES = 2**30
+# XLA's name for the pass that shares each kernel out between the cores.
+SHARING_PASS = "cpu-parallel-task-assigner"
 # What `whole_program` gives.
 Program = Any
 
@@ -45,7 +47,7 @@ def whole_program(function: Callable[..., Tree], *, is_narrow: bool = False) -> 
     """
     options: dict[str, int | str] = {"xla_cpu_prefer_vector_width": 512}
     if is_narrow:
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        options["xla_disable_hlo_passes"] = SHARING_PASS
     return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore[reportCallIssue]
 
 

@@ -12,6 +12,7 @@ import jax.random as jr
 import pytest
 
 import diffrax_splitting as dsp
+from diffrax_splitting._backend.threads import SHARING_PASS
 
 from ..helpers import KEY, RUNTIME_ERROR, assert_close, keys
 
@@ -31,6 +32,23 @@ def test_chunks_give_what_one_program_gives(float32):
         jax.tree.map(lambda x: (x.shape, x.dtype), (whole.ys, whole.stats))
     )
     assert_close(chunked, whole, 1e-5)
+
+
+@pytest.mark.quick
+def test_xla_has_the_pass_that_narrow_chunks_leave_out(tmp_path):
+    options = {"xla_dump_to": str(tmp_path), "xla_dump_hlo_pass_re": SHARING_PASS}
+    jax.jit(jnp.sin, compiler_options=options)(jnp.ones(3))
+    assert list(tmp_path.glob(f"*after_{SHARING_PASS}*"))
+
+
+def test_a_long_vector_runs_in_chunks_too(float32):
+    sde = dsp.SDE(DECAY.drift, DECAY.diffusion, noise="diagonal")
+
+    def ends(keys):
+        return dsp.solve(sde, jnp.ones(17), [0, 1], keys, args=0.5, steps=2).ys
+
+    many = keys(17_000)
+    assert_close(ends(many)[-1], ends(many[-1]), 1e-5)
 
 
 def test_another_number_of_keys_compiles_nothing(caplog):
