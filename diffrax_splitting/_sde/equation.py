@@ -147,6 +147,7 @@ class StepHints(NamedTuple):
     may_grow_abruptly: bool = True  # by more than `ABRUPT_GROWTH`
     has_short_vectors: bool = False  # in a batch that gains by `with_batch_last`
     has_inputs: bool = False
+    is_adaptive: bool = False
 
 
 class Equation(Terms):

@@ -317,7 +317,10 @@ def _in_any_layout(
     part = functools.partial(part, equation, interval)
     if not equation.hints.has_short_vectors:
         return part(*varying)
-    return with_batch_last(part, *varying, time=interval.t0)
+    # What is stored seems to depend on this time. A block's steps share their length, so
+    # work on that alone can still leave their loop. A fixed length may be a constant.
+    time = interval.h if equation.hints.is_adaptive else interval.t0
+    return with_batch_last(part, *varying, time=time)
 
 
 def _after_half(half: HalfStep, start: Relaxing, now: Step) -> Step:
