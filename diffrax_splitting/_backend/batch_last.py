@@ -153,8 +153,8 @@ class _BatchLast(AbstractRule[_Value]):
         return jnp.broadcast_to(array, (*shape, self.size))
 
     def entries_of(self, vector: Array) -> list[Array]:
-        """A gradient joins these once. It would pad each slice instead, in a kernel that
-        XLA does not vectorise."""
+        """The parts from which its slices are built. A gradient would pad each plain
+        slice, in a kernel that XLA does not vectorise, but joins these just once."""
         if id(vector) not in self.entries:
             parts = jnp.split(with_cotangent_read_twice(vector), len(vector))
             self.entries[id(vector)] = vector, parts
@@ -236,7 +236,7 @@ def _plain(data: Tree) -> Tree:
 def _for_batch(size: int, axes: Tree) -> Way:
     if reaches(size, tuning().wide_from):
         return functools.partial(_batch_last, size=size, axes=axes)
-    # Another `vmap` may yet widen it, as the paths do the trial steps of a block.
+    # An outer `vmap` may yet widen it, as a batch of paths does a block's trial steps.
     return functools.partial(
         with_custom_batching,
         way=jax.vmap(_plain, (axes,), axis_size=size),
@@ -245,7 +245,7 @@ def _for_batch(size: int, axes: Tree) -> Way:
 
 
 def _for_two_batches(inner: int, inner_axes: Tree, outer: int, outer_axes: Tree) -> Way:
-    """They run as one."""
+    """Two nested batches, of these sizes and on these axes, run as a single one."""
 
     def merged(x: Array, inner_axis: int | None, outer_axis: int | None) -> Array:
         if inner_axis is None and outer_axis is None:

@@ -42,8 +42,8 @@ Program = Any
 def whole_program(function: Callable[..., Tree], *, is_narrow: bool = False) -> Program:
     """For `on_threads`. Only the outermost program may choose its options.
 
-    The kernels of a narrow chunk are brief. To share each out, between cores that are
-    all busy with other chunks, would add a sixth to their time.
+    `is_narrow` says that the state has few entries, so that the kernels are brief. To
+    share each out, between cores that are busy with other chunks, would only add waits.
     """
     options: dict[str, int | str] = {"xla_cpu_prefer_vector_width": 512}
     if is_narrow:

@@ -74,7 +74,7 @@ def _plan(run: Run) -> _Plan:
     elif not run.is_wide and not run.equation.available.is_data:
         most = min(most, max(int(bound * _MOST_DRAWN_AHEAD), 8))
     elif not draws_ahead:
-        # The length then matters little, but a spare step costs as much as any.
+        # Any length is then about as fast, so take one that leaves few spare steps.
         most = min(range(most, most // 2, -1), key=lambda length: -bound % length)
     # Equal blocks leave the fewest spare steps.
     length = math.ceil(bound / math.ceil(bound / most))
