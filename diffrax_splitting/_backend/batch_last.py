@@ -31,16 +31,12 @@ from .._analysis.walker import (
     walk,
 )
 from .._util.trees import is_key
-from .._util.types import Scalar, Tree
-from .compiler import (
-    checkpoint,
-    read_twice,
-    stored_with_derivative,
-    with_cotangent_read_twice,
-)
+from .._util.types import Tree
+from .compiler import computed_once
 from .custom_derivative import Way, with_custom_batching
 from .tuning import reaches, tuning
 
+_BROADCASTING = ELEMENTWISE - {"select_n", "clamp"}
 # Their parameters hold for an operand with one more axis.
 _SAME_PARAMETERS = names_in(
     "squeeze rev concatenate split stack unstack reduce_sum reduce_max reduce_min "
@@ -82,9 +78,8 @@ class _Value(NamedTuple):
 
 
 class _BatchLast(AbstractRule[_Value]):
-    def __init__(self, size: int, time: Scalar):
+    def __init__(self, size: int):
         self.size = size
-        self.time = time
         # By the identity of an array, which the entry keeps alive.
         self.kept: dict[int, tuple[Array, _Value]] = {}
         self.entries: dict[int, tuple[Array, list[Array]]] = {}
@@ -112,7 +107,7 @@ class _BatchLast(AbstractRule[_Value]):
         if index.is_batched or not any(x.is_batched for x in operands):
             return self.operation(operation, inputs)
         branches = [
-            functools.partial(_walked, branch, operands, self.size, self.time)
+            functools.partial(_walked, branch, operands, self.size)
             for branch in operation.params["branches"]
         ]
         return [_Value(x, is_batched=True) for x in lax.switch(index.array, branches)]
@@ -123,6 +118,8 @@ class _BatchLast(AbstractRule[_Value]):
             return [_Value(x) for x in _bound(operation, *(x.array for x in inputs))]
         if name == "unvmap_any":  # It has one answer for the whole batch.
             return [_Value(x) for x in _bound(operation, inputs[0].array)]
+        if name == "optimization_barrier":  # It is all that is left of `computed_once`.
+            return [self.in_memory(x) for x in inputs]
         if name in _MIXING:
             inputs = [self.in_memory(x) for x in inputs]
         inputs = [self.kept.get(id(x.array), (None, x))[1] for x in inputs]
@@ -132,7 +129,7 @@ class _BatchLast(AbstractRule[_Value]):
             mapped = jax.vmap(functools.partial(_bound, operation), axes, out_axes=-1)
             outputs = mapped(*(x.array for x in inputs))
         if name in _JOINING:
-            outputs = map(read_twice, outputs)
+            outputs = computed_once(outputs)
         # XLA reads a part of what was joined from that part.
         is_cheap = name in _JOINING or (name in _VIEWS and inputs[0].is_cheap)
         return [_Value(x, is_batched=True, is_cheap=is_cheap) for x in outputs]
@@ -142,7 +139,7 @@ class _BatchLast(AbstractRule[_Value]):
         if value.is_cheap:
             return value
         if id(array) not in self.kept:
-            stored = _Value(stored_with_derivative(array, self.time), is_batched=True)
+            stored = _Value(computed_once(array), is_batched=True)
             self.kept[id(array)] = array, stored
         return self.kept[id(array)][1]
 
@@ -152,11 +149,18 @@ class _BatchLast(AbstractRule[_Value]):
         array = value.array if value.is_batched else jnp.expand_dims(value.array, -1)
         return jnp.broadcast_to(array, (*shape, self.size))
 
+    def broadcastable(self, value: _Value, shape: Sequence[int]) -> Array:
+        """A gradient would store a constant that is widened, and read it in each step."""
+        if value.is_batched:
+            return self.widened(value, shape)
+        is_number = jnp.ndim(value.array) == 0
+        return value.array if is_number else jnp.expand_dims(value.array, -1)
+
     def entries_of(self, vector: Array) -> list[Array]:
         """The parts from which its slices are built. A gradient would pad each plain
         slice, in a kernel that XLA does not vectorise, but joins these just once."""
         if id(vector) not in self.entries:
-            parts = jnp.split(with_cotangent_read_twice(vector), len(vector))
+            parts = jnp.split(computed_once(vector), len(vector))
             self.entries[id(vector)] = vector, parts
         return self.entries[id(vector)][1]
 
@@ -167,6 +171,8 @@ class _BatchLast(AbstractRule[_Value]):
         if any(is_key(x.array) for x in inputs) or not operation.outvars:
             return None
         shape = operation.outvars[0].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
+        if name in _BROADCASTING:
+            return _bound(operation, *(self.broadcastable(x, shape) for x in inputs))
         if name in ELEMENTWISE:
             return _bound(operation, *(self.widened(x, shape) for x in inputs))
         if name == "reduce_sum" and len(parameters["axes"]) == 1:
@@ -195,13 +201,12 @@ def _bound(operation: Operation, *arrays: Any) -> list[Array]:
     return list(outputs) if primitive.multiple_results else [outputs]
 
 
-def _walked(
-    program: Traced, inputs: list[_Value], size: int, time: Scalar
-) -> list[Array]:
+def _walked(program: Traced, inputs: list[_Value], size: int) -> list[Array]:
     """The outputs of `program`, each with the batch last."""
-    rule = _BatchLast(size, time)
+    rule = _BatchLast(size)
     outputs = zip(walk(program, inputs, rule), program.out_avals, strict=True)
-    return [rule.widened(x, kind.shape) for x, kind in outputs]
+    # Otherwise XLA would compute an output within its transposition, and unvectorised.
+    return [rule.widened(rule.in_memory(x), kind.shape) for x, kind in outputs]
 
 
 def _batch_last(data: Tree, *, size: int, axes: Tree) -> Tree:
@@ -216,20 +221,16 @@ def _batch_last(data: Tree, *, size: int, axes: Tree) -> Tree:
         lambda *arrays: _plain(structure.unflatten(arrays)), return_shape=True
     )(*one_member)
 
-    @checkpoint  # A gradient then stores only what the step starts from.
-    def evaluate(arrays: list[Array], time: Array) -> list[Array]:
-        inputs = [
-            _Value(jnp.moveaxis(x, 0, -1), is_batched=True) if batched else _Value(x)
-            for x, batched in zip(arrays, is_batched, strict=True)
-        ]
-        return [jnp.moveaxis(x, -1, 0) for x in _walked(program, inputs, size, time)]
-
-    any_time = jnp.nan_to_num(jnp.ravel(data[1])[0])
-    return jax.tree.structure(like).unflatten(evaluate(arrays, any_time))
+    inputs = [
+        _Value(jnp.moveaxis(x, 0, -1), is_batched=True) if batched else _Value(x)
+        for x, batched in zip(arrays, is_batched, strict=True)
+    ]
+    outputs = [jnp.moveaxis(x, -1, 0) for x in _walked(program, inputs, size)]
+    return jax.tree.structure(like).unflatten(outputs)
 
 
 def _plain(data: Tree) -> Tree:
-    step, _, varying = data
+    step, varying = data
     return step(*varying)
 
 
@@ -278,9 +279,9 @@ def _gains(step: Hoisted, varying: tuple) -> bool:
     return not matrices.are_reached
 
 
-def with_batch_last(step: Callable[..., Tree], *varying: Tree, time: Scalar) -> Tree:
+def with_batch_last(step: Callable[..., Tree], *varying: Tree) -> Tree:
     """`step(*varying)`, whose batch under `vmap` is the last axis within it."""
     traced = hoisted(step, *varying)
     if not _gains(traced, varying):
         return traced(*varying)
-    return with_custom_batching((traced, time, varying), _plain, _for_batch)
+    return with_custom_batching((traced, varying), _plain, _for_batch)

@@ -317,11 +317,7 @@ def _in_any_layout(
     part = functools.partial(part, equation, interval)
     if not equation.hints.has_short_vectors:
         return part(*varying)
-    # XLA takes each stored value to depend on `time`. The steps of an adaptive block all
-    # have one `h`, so what reads only `h` is still computed once for the block. A fixed
-    # `h` would not do, since XLA may know it as a constant.
-    time = interval.h if equation.hints.is_adaptive else interval.t0
-    return with_batch_last(part, *varying, time=time)
+    return with_batch_last(part, *varying)
 
 
 def _after_half(half: HalfStep, start: Relaxing, now: Step) -> Step:

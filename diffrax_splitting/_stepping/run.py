@@ -116,7 +116,6 @@ class Run:
             has_short_vectors=self.has_short_vectors,
             may_grow_abruptly=self.schedule.may_grow_abruptly,
             has_inputs=arguments.inputs is not None,
-            is_adaptive=self.schedule.tolerance is not None,
         )
         equation = self.equation.with_args(arguments.with_row(inputs), hints)
         if hints.has_inputs:
