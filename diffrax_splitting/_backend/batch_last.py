@@ -32,7 +32,7 @@ from .._analysis.walker import (
 )
 from .._util.trees import is_key
 from .._util.types import Tree
-from .compiler import computed_once
+from .compiler import checkpoint, computed_once
 from .custom_derivative import Way, with_custom_batching
 from .tuning import reaches, tuning
 
@@ -221,12 +221,15 @@ def _batch_last(data: Tree, *, size: int, axes: Tree) -> Tree:
         lambda *arrays: _plain(structure.unflatten(arrays)), return_shape=True
     )(*one_member)
 
-    inputs = [
-        _Value(jnp.moveaxis(x, 0, -1), is_batched=True) if batched else _Value(x)
-        for x, batched in zip(arrays, is_batched, strict=True)
-    ]
-    outputs = [jnp.moveaxis(x, -1, 0) for x in _walked(program, inputs, size)]
-    return jax.tree.structure(like).unflatten(outputs)
+    @checkpoint  # A gradient then stores only what the step starts from.
+    def evaluate(arrays: list[Array]) -> list[Array]:
+        inputs = [
+            _Value(jnp.moveaxis(x, 0, -1), is_batched=True) if batched else _Value(x)
+            for x, batched in zip(arrays, is_batched, strict=True)
+        ]
+        return [jnp.moveaxis(x, -1, 0) for x in _walked(program, inputs, size)]
+
+    return jax.tree.structure(like).unflatten(evaluate(arrays))
 
 
 def _plain(data: Tree) -> Tree:

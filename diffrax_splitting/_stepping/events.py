@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._backend.batch_last import with_batch_last
+from .._backend.loops import recomputed
 from .._boundaries.limit import Proposal, longest_step
 from .._boundaries.survival import Survival
 from .._boundaries.until import Stop, Until
@@ -260,8 +261,11 @@ class Events:
 
     def running_statistics(self, state: PathState) -> dict[str, Array]:
         """The entries of `stats` that have a value at each listed time."""
-        survival = state.watched.get("survival")
-        return {} if survival is None else {"survival": survival.chance}
+        if "survival" not in state.watched:
+            return {}
+        # A gradient would store each term of its smoothing, at each step.
+        chance_of = recomputed(lambda survival: survival.chance)
+        return {"survival": chance_of(state.watched["survival"])}
 
     def statistics(
         self,

@@ -90,11 +90,12 @@ def _take_block(
         return run.draw(run.interval(step))
 
     def take(
-        carry: Step, listed: ListedStep, increments: Increments, inputs: Tree
+        carry: Step, row: tuple[ListedStep, Increments | None, Tree]
     ) -> tuple[Step, Tree]:
+        listed, increments, inputs = row
         step = run.advance(
             run.interval(listed),
-            increments,
+            draw(listed) if increments is None else increments,
             carry._replace(result=None),
             inputs=inputs,
             starts_gap=listed.starts_gap,
@@ -111,21 +112,12 @@ def _take_block(
         )
         return following, (step.y, run.events.running_statistics(step.state))
 
-    # Without its stored parts, a narrow step is small enough to be one kernel. Those of
-    # short vectors would take longer to store than to compute.
-    if run.has_short_vectors or (not run.is_wide and run.has_formulae):
-        take = recomputed(take)
-
-    def draw_and_take(
-        carry: Step, row: tuple[ListedStep, Increments | None, Tree]
-    ) -> tuple[Step, Tree]:
-        listed, increments, inputs = row
-        increments = draw(listed) if increments is None else increments
-        return take(carry, listed, increments, inputs)
-
     increments = jax.vmap(draw)(steps) if plan.draws_ahead else None
     inputs = run.output.arguments.rows(steps.gap)
-    return lax.scan(draw_and_take, carry, (steps, increments, inputs))
+    # Without its stored parts, a narrow step is small enough to be one kernel.
+    if not run.is_wide and run.has_formulae:
+        take = recomputed(take)
+    return lax.scan(take, carry, (steps, increments, inputs))
 
 
 def _is_running(progress: _Progress) -> Array:
