@@ -16,7 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._analysis.coupling import ELEMENTWISE
 from .._analysis.dependence import Dependence
@@ -118,7 +118,7 @@ class _BatchLast(AbstractRule[_Value]):
             return [_Value(x) for x in _bound(operation, *(x.array for x in inputs))]
         if name == "unvmap_any":  # It has one answer for the whole batch.
             return [_Value(x) for x in _bound(operation, inputs[0].array)]
-        if name == "optimization_barrier":  # It is all that is left of `computed_once`.
+        if name == "optimization_barrier":  # From a `computed_once` in the step.
             return [self.in_memory(x) for x in inputs]
         if name in _MIXING:
             inputs = [self.in_memory(x) for x in inputs]
@@ -149,8 +149,8 @@ class _BatchLast(AbstractRule[_Value]):
         array = value.array if value.is_batched else jnp.expand_dims(value.array, -1)
         return jnp.broadcast_to(array, (*shape, self.size))
 
-    def broadcastable(self, value: _Value, shape: Sequence[int]) -> Array:
-        """A gradient would store a constant that is widened, and read it in each step."""
+    def broadcastable(self, value: _Value, shape: Sequence[int]) -> ArrayLike:
+        """A constant stays narrow, or a gradient would store a copy for each path."""
         if value.is_batched:
             return self.widened(value, shape)
         is_number = jnp.ndim(value.array) == 0

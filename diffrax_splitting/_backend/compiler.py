@@ -16,7 +16,7 @@ from .._util.trees import map_instances
 from .._util.types import Tree
 from .tuning import reaches, tuning
 
-# Without the barrier, JAX would pass the argument by the call.
+# JAX would drop a call that only returns its argument.
 _identity = jax.jit(lax.optimization_barrier)
 
 
@@ -33,8 +33,8 @@ def computed_once(tree: Tree) -> Tree:
 
 
 def with_idle_work(tree: Tree) -> Tree:
-    """XLA shares a kernel between threads only if it counts more operations than bytes,
-    and it counts no sine."""
+    """`tree`, after some subtractions of zero. XLA shares a kernel between threads only
+    if it counts more operations than bytes, and it counts no sine."""
 
     def of_leaf(x: Array) -> Array:
         if jnp.issubdtype(x.dtype, jnp.floating):
