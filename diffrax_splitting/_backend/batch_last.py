@@ -36,7 +36,8 @@ from .compiler import checkpoint, computed_once
 from .custom_derivative import Way, with_custom_batching
 from .tuning import reaches, tuning
 
-_BROADCASTING = ELEMENTWISE - {"select_n", "clamp"}
+# They take a number, or an axis of length 1, in place of a whole operand.
+_BROADCASTING = names_in("add sub mul div max min pow lt le gt ge eq ne and or")
 # Their parameters hold for an operand with one more axis.
 _SAME_PARAMETERS = names_in(
     "squeeze rev concatenate split stack unstack reduce_sum reduce_max reduce_min "

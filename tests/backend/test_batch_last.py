@@ -17,6 +17,8 @@ DRIFTS = {
     "slices": lambda y: jnp.append(y[::2] * y[1:], y[0] + y[:0].sum()),
     "a matrix": lambda y: MATRIX @ jnp.concatenate(jnp.split(y, 3)[::-1]),
     "a branch": lambda y: jax.lax.cond(y[0] > 1, jnp.sin, jnp.flip, y),
+    "a potential": jax.grad(lambda y: jnp.sum(y**4) + jnp.sum(MATRIX[1] * y)),
+    "bounds": lambda y: jnp.clip(y, MATRIX[0], 0.9) ** MATRIX[2] + jnp.arctan2(y, 2),
     "not understood": lambda y: jnp.sort(y).at[0].add(y[2]),
 }
 
