@@ -79,7 +79,7 @@ def search_turn(blocks: Blocks) -> Callable[[Search], tuple[Search, Decision]]:
         before = search.progress
         sizes = blocks.sizes(before, search.wanted, search.bound - search.attempts)
         # Nearly every result reads the size and the error.
-        size = computed_once(sizes.size)
+        size = computed_once(sizes.size, before.position)
         block, step = blocks.attempt(before, size, needs_error=True)
         error = scaled_error(
             tolerance.rtol,
@@ -89,7 +89,7 @@ def search_turn(blocks: Blocks) -> Callable[[Search], tuple[Search, Decision]]:
             y1=step.y,
             error=step.error,
         )
-        error = computed_once(error)
+        error = computed_once(error, before.position)
         judgement = judge(search.history, block.length, error, order, run.events.may_stop)
 
         is_at_edge = jnp.zeros((), bool)

@@ -32,7 +32,12 @@ from .._analysis.walker import (
 )
 from .._util.trees import is_key
 from .._util.types import Tree
-from .compiler import checkpoint, computed_once
+from .compiler import (
+    checkpoint,
+    read_twice,
+    stored_with_derivative,
+    with_cotangent_read_twice,
+)
 from .custom_derivative import Way, with_custom_batching
 from .tuning import reaches, tuning
 
@@ -119,8 +124,6 @@ class _BatchLast(AbstractRule[_Value]):
             return [_Value(x) for x in _bound(operation, *(x.array for x in inputs))]
         if name == "unvmap_any":  # It has one answer for the whole batch.
             return [_Value(x) for x in _bound(operation, inputs[0].array)]
-        if name == "optimization_barrier":  # From a `computed_once` in the step.
-            return [self.in_memory(x) for x in inputs]
         if name in _MIXING:
             inputs = [self.in_memory(x) for x in inputs]
         inputs = [self.kept.get(id(x.array), (None, x))[1] for x in inputs]
@@ -130,7 +133,7 @@ class _BatchLast(AbstractRule[_Value]):
             mapped = jax.vmap(functools.partial(_bound, operation), axes, out_axes=-1)
             outputs = mapped(*(x.array for x in inputs))
         if name in _JOINING:
-            outputs = computed_once(outputs)
+            outputs = map(read_twice, outputs)
         # XLA reads a part of what was joined from that part.
         is_cheap = name in _JOINING or (name in _VIEWS and inputs[0].is_cheap)
         return [_Value(x, is_batched=True, is_cheap=is_cheap) for x in outputs]
@@ -140,7 +143,7 @@ class _BatchLast(AbstractRule[_Value]):
         if value.is_cheap:
             return value
         if id(array) not in self.kept:
-            stored = _Value(computed_once(array), is_batched=True)
+            stored = _Value(stored_with_derivative(array), is_batched=True)
             self.kept[id(array)] = array, stored
         return self.kept[id(array)][1]
 
@@ -161,7 +164,7 @@ class _BatchLast(AbstractRule[_Value]):
         """The parts from which its slices are built. A gradient would pad each plain
         slice, in a kernel that XLA does not vectorise, but joins these just once."""
         if id(vector) not in self.entries:
-            parts = jnp.split(computed_once(vector), len(vector))
+            parts = jnp.split(with_cotangent_read_twice(vector), len(vector))
             self.entries[id(vector)] = vector, parts
         return self.entries[id(vector)][1]
 
@@ -206,8 +209,7 @@ def _walked(program: Traced, inputs: list[_Value], size: int) -> list[Array]:
     """The outputs of `program`, each with the batch last."""
     rule = _BatchLast(size)
     outputs = zip(walk(program, inputs, rule), program.out_avals, strict=True)
-    # Otherwise XLA would compute an output within its transposition, and unvectorised.
-    return [rule.widened(rule.in_memory(x), kind.shape) for x, kind in outputs]
+    return [rule.widened(x, kind.shape) for x, kind in outputs]
 
 
 def _batch_last(data: Tree, *, size: int, axes: Tree) -> Tree:

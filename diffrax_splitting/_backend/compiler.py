@@ -13,36 +13,86 @@ from jaxtyping import Array, ArrayLike
 
 from .._util import checks
 from .._util.trees import map_instances
-from .._util.types import Tree
+from .._util.types import Scalar, Tree
 from .tuning import reaches, tuning
 
-# JAX would drop a call that only returns its argument.
-_identity = jax.jit(lax.optimization_barrier)
 
-
-def computed_once(tree: Tree) -> Tree:
-    """`tree`, which is computed once and stored, as its derivatives are.
+def computed_once(tree: Tree, time: Scalar) -> Tree:
+    """`tree`, computed once.
 
     XLA's CPU backend copies cheap work, such as a whole step, into each of its consumers,
-    and no barrier stops that. But it fuses nothing across a call that it may not inline.
+    and stops only at a division. So this divides by a 1 that the compiler cannot see.
     """
-    if not tuning().stores_reused:
+    if tuning().idle_products is None:
         return tree
-    with set_xla_metadata(inlineable="false"):
-        return jax.tree.map(_identity, tree)
-
-
-def with_idle_work(tree: Tree) -> Tree:
-    """`tree`, after some subtractions of zero. XLA shares a kernel between threads only
-    if it counts more operations than bytes, and it counts no sine."""
+    one = _hidden_one(time)
 
     def of_leaf(x: Array) -> Array:
-        if jnp.issubdtype(x.dtype, jnp.floating):
-            for _ in range(tuning().idle_subtractions):
-                x = x - (x != x).astype(x.dtype)
-        return x
+        return _divided(x, jnp.full_like(x, one)) if _is_real(x) else x
 
     return jax.tree.map(of_leaf, tree)
+
+
+def stored_with_derivative(x: Array) -> Array:
+    """The same for one array, whose derivative is computed once too."""
+    return _stored(x) if _is_real(x) else x
+
+
+@jax.custom_jvp
+def _stored(x: Array) -> Array:
+    # Without the fence, XLA would rewrite a division by this, and compute it again.
+    return kept_apart(x / (1 + (x != x).astype(x.dtype)))
+
+
+_stored.defjvp(lambda primals, tangents: (_copied(*primals), _copied(*tangents)))
+_negated = jax.jit(lax.neg)
+
+
+def _copied(x: Array) -> Array:
+    """XLA fuses nothing across a call that it may not inline, in either direction.
+
+    That call must make a new array. If it returned its argument, XLA could write a result
+    over that array while it still read from it under the other name.
+    """
+    opposite = -x
+    with set_xla_metadata(inlineable="false"):
+        return _negated(opposite)
+
+
+def _is_real(x: Array) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def _hidden_one(time: Scalar) -> Array:
+    return lax.stop_gradient(1 + 0 * jnp.asarray(time))
+
+
+def _over_ones(x: Array, one: Array) -> Array:
+    # A division by a scalar would become a product, and `where` would move a batch axis.
+    return x / jnp.maximum(one, (x != x).astype(x.dtype))
+
+
+@jax.custom_jvp
+def _divided(x: Array, one: Array) -> Array:
+    for _ in range(tuning().idle_products or 0):
+        x = x * one
+    return _over_ones(x, one)
+
+
+_divided.defjvp(lambda primals, tangents: (_divided(*primals), tangents[0]))
+
+
+def read_twice(x: Array) -> Array:
+    """For the result of a concatenation. XLA copies one into a kernel that reads it just
+    once, and then does not vectorise that kernel."""
+    return x - (x != x).astype(x.dtype) if _is_real(x) else x
+
+
+def with_cotangent_read_twice(x: Array) -> Array:
+    """The same for the operand of a split, whose cotangent is a concatenation."""
+    if not _is_real(x):
+        return x
+    return jnp.where(x == x, x, -0.0) + jnp.where(x == x, -0.0, x)
 
 
 def kept_apart(values: Array) -> Array:

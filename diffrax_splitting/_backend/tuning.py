@@ -48,8 +48,8 @@ class Tuning:
         wide_from: A step on so many numbers fills the vector units. It then draws its
             own noise, which stays in the cache, and its result is `computed_once`.
         longest_short_state: A vector up to this long is stepped with the batch last.
-        stores_reused: Whether `computed_once` acts.
-        idle_subtractions: How many `with_idle_work` adds.
+        idle_products: How many `computed_once` adds. XLA shares a kernel between threads
+            only if it counts more operations than bytes, and it counts no sine.
         threaded_from: A loop over so many numbers asks for threads.
         narrowing_from: In a descent of so many lanes, the deepest finish apart.
         fences_draws: Whether to keep the normals out of the kernel of a step, where XLA
@@ -66,8 +66,7 @@ class Tuning:
     block_steps: int
     wide_from: int | None
     longest_short_state: int
-    stores_reused: bool
-    idle_subtractions: int
+    idle_products: int | None
     threaded_from: int | None
     narrowing_from: int | None
     fences_draws: bool
@@ -84,8 +83,7 @@ CPU = Tuning(
     block_steps=2**9,
     wide_from=64,
     longest_short_state=16,
-    stores_reused=True,
-    idle_subtractions=4,
+    idle_products=8,
     threaded_from=512,
     narrowing_from=512,
     fences_draws=True,
@@ -111,8 +109,7 @@ ACCELERATOR = Tuning(
     block_steps=2**9,
     wide_from=None,
     longest_short_state=0,
-    stores_reused=False,
-    idle_subtractions=0,
+    idle_products=None,
     threaded_from=None,
     narrowing_from=None,
     fences_draws=False,

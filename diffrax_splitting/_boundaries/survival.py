@@ -132,7 +132,7 @@ class Survival:
         scaled = bridge.ends(least_with_kink)
         stays = 1 - jnp.exp(-jnp.minimum(scaled.exponents(), NEVER))
         stays = jnp.where(bridge.is_outside | ~is_defined, 0, stays)
-        stays = equation.reused(stays)
+        stays = equation.reused(stays, interval)
 
         has_kinks = scaled.has_bridge & is_defined
         a, c = (jnp.where(has_kinks, x, 0) for x in (scaled.a, scaled.c))

@@ -92,7 +92,8 @@ class Until:
         chances = jnp.exp(-resolution.exponents)
         assert interval.address is not None
         has_dipped = self._draw(interval.address, _TEST, chances, uniform) < chances
-        has_crossed = equation.reused(has_dipped | is_outside(bridge.after))
+        has_crossed = (has_dipped | is_outside(bridge.after)).astype(chances.dtype)
+        has_crossed = equation.reused(has_crossed, interval) > 0
         is_sure = any_of((has_crossed & ~resolution.is_unresolved) | bridge.is_outside)
         stops = is_sure | any_of(has_crossed)
         following = UntilState(

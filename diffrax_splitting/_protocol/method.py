@@ -44,7 +44,7 @@ class AbstractMethod(AbstractStepper):
 
         def step(y: Tree) -> Step:
             taken = self.take_step(equation, interval, increments, start._replace(y=y))
-            return taken._replace(y=equation.reused(taken.y))
+            return taken._replace(y=equation.reused(taken.y, interval))
 
         if equation.signals:
             return with_signals(equation, interval, step, start.y)

@@ -187,7 +187,7 @@ def step_from(start: Start, interval: Interval) -> Step:
     staleness = Staleness(has_new_fields=start.made_jump)
     last = last._replace(state=solver.renewed_state(equation, interval, last, staleness))
     step = solver.advance(equation, interval, draw(solver, equation, interval), last)
-    return step._replace(error=equation.reused(step.error))
+    return step._replace(error=equation.reused(step.error, interval))
 
 
 def diffrax_step(start: Start, interval: Interval, *, is_fenced: bool) -> DiffraxStep:

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .._analysis.dependence import is_reached
 from .._analysis.poles import may_have_pole, unbounded_values
-from .._backend.compiler import computed_once, with_idle_work
+from .._backend.compiler import computed_once, stored_with_derivative
 from .._brownian import coordinates
 from .._brownian.base import AbstractLevyPath, LevyArea
 from .._brownian.increments import LevyAreaWithSwing, Span
@@ -186,13 +186,11 @@ class Equation(Terms):
         vars(other).update(values)
         return other
 
-    def reused(self, values: Tree) -> Tree:
+    def reused(self, values: Tree, interval: Interval) -> Tree:
         """`values`, which many later formulae of this step or of many paths read."""
-        if not self.hints.is_wide:
-            return values
-        # The kernels of short vectors are too brief to gain by threads.
-        is_brief = self.hints.has_short_vectors
-        return computed_once(values if is_brief else with_idle_work(values))
+        if self.hints.has_short_vectors:  # Their kernels are too brief for idle products.
+            return jax.tree.map(stored_with_derivative, values)
+        return computed_once(values, interval.t0) if self.hints.is_wide else values
 
     def once(self, question: Callable[["Equation"], Any]) -> Any:
         """The answer to a question of structure, which is traced only the first time."""

@@ -173,8 +173,8 @@ class SORT(AbstractMethod, dfx.AbstractStratonovichSolver, dfx.AbstractAdaptiveS
 
         def gradient_at(x: Tree) -> Tree:
             # Or XLA would work out a position again for each pair of particles.
-            gradient = _gradient(equation, equation.reused(x))
-            return equation.reused(gradient)
+            gradient = _gradient(equation, equation.reused(x, interval))
+            return equation.reused(gradient, interval)
 
         def each(formula: Callable[..., Array], *trees: Tree) -> Tree:
             values = map(formula, leaves, *map(jax.tree.leaves, trees))

@@ -19,6 +19,8 @@ DRIFTS = {
     "a branch": lambda y: jax.lax.cond(y[0] > 1, jnp.sin, jnp.flip, y),
     "a potential": jax.grad(lambda y: jnp.sum(y**4) + jnp.sum(MATRIX[1] * y)),
     "bounds": lambda y: jnp.clip(y, MATRIX[0], 0.9) ** MATRIX[2] + jnp.arctan2(y, 2),
+    # One kernel reads both a stored value and the first row of its copy.
+    "soft maxima": lambda y: jnp.logaddexp(y, MATRIX[0]) + jnp.logaddexp(MATRIX[1], y[0]),
     "not understood": lambda y: jnp.sort(y).at[0].add(y[2]),
 }
 
@@ -56,7 +58,7 @@ def test_paths_at_times_of_their_own(options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("drift", ["entries", "slices", "neighbours"])
+@pytest.mark.parametrize("drift", ["entries", "slices", "neighbours", "soft maxima"])
 def test_a_gradient_around_a_map_over_parameters(drift):
     solve = solver_of(drift, steps=3)
     points = np.linspace(0.5, 1, 64)

@@ -132,7 +132,7 @@ class AbstractPathSplitting(AbstractMethod, dfx.AbstractStratonovichSolver):
         # the local error itself. Without noise, it is one step against two.
         rough = paths.strang if is_mixed and not increments else paths.SO3
         rough = walk(equation, methods, rough, interval, increments, start.y)
-        error = difference(*equation.reused((ends[-1].y, rough[-1].y)))
+        error = difference(*equation.reused((ends[-1].y, rough[-1].y), interval))
         if self.drift_solver is None and not equation.with_flows(equation.drifts):
             error = magnitude(error, *switches_in_time(equation, interval, [], start.y))
         return step_of(ends, error)

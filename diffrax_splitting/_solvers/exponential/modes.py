@@ -226,7 +226,8 @@ def modes_of(
         return list(zip(*(jax.tree.leaves(product(i)) for i in range(4)), strict=True))
 
     by_leaf = zip(*map(products, _LAGS if moving else _LAGS[-1:]), strict=True)
+    reused = functools.partial(equation.reused, interval=interval)
     return [
-        Modes.of(z, c, x, path=path, noises=own, reused=equation.reused)
+        Modes.of(z, c, x, path=path, noises=own, reused=reused)
         for z, x, own in zip(zs, ys, by_leaf, strict=True)
     ]
