@@ -34,13 +34,15 @@ def computed_once(tree: Tree, time: Scalar) -> Tree:
 
 
 def stored_with_derivative(x: Array) -> Array:
-    """The same for one array, whose derivative is computed once too."""
+    """`x`, computed once, as its derivative is. A plain value gets there by a division,
+    which is cheaper than the copy that a derivative needs."""
     return _stored(x) if _is_real(x) else x
 
 
 @jax.custom_jvp
 def _stored(x: Array) -> Array:
-    # Without the fence, XLA would rewrite a division by this, and compute it again.
+    # The divisor is 1 unless `x` is NaN. Without the fence, XLA would rewrite a later
+    # division by this result, and compute it again.
     return kept_apart(x / (1 + (x != x).astype(x.dtype)))
 
 
@@ -49,7 +51,7 @@ _negated = jax.jit(lax.neg)
 
 
 def _copied(x: Array) -> Array:
-    """XLA fuses nothing across a call that it may not inline, in either direction.
+    """`x`, through a call that XLA may not inline, and so fuses nothing across.
 
     That call must make a new array. If it returned its argument, XLA could write a result
     over that array while it still read from it under the other name.

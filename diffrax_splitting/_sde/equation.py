@@ -188,7 +188,8 @@ class Equation(Terms):
 
     def reused(self, values: Tree, interval: Interval) -> Tree:
         """`values`, which many later formulae of this step or of many paths read."""
-        if self.hints.has_short_vectors:  # Their kernels are too brief for idle products.
+        # `computed_once` also invites threads, for which these kernels are too brief.
+        if self.hints.has_short_vectors:
             return jax.tree.map(stored_with_derivative, values)
         return computed_once(values, interval.t0) if self.hints.is_wide else values
 

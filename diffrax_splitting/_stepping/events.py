@@ -263,7 +263,7 @@ class Events:
         """The entries of `stats` that have a value at each listed time."""
         if "survival" not in state.watched:
             return {}
-        # A gradient would store each term of its smoothing, at each step.
+        # Otherwise a gradient would store every term of this formula, at each step.
         chance_of = recomputed(lambda survival: survival.chance)
         return {"survival": chance_of(state.watched["survival"])}
 
